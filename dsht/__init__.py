@@ -1,0 +1,65 @@
+"""Distributed sparse harmonic transforms.
+
+Names are imported on first use, so that the command line starts without the numerical stack.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+_HOMES = {
+    "learn": "campaign",
+    "fit": "campaign",
+    "load": "campaign",
+    "Campaign": "campaign",
+    "Expansion": "result",
+    "Grid": "grid",
+    "Scatter": "scatter",
+    "Basis": "basis",
+    "Fourier": "basis",
+    "Chebyshev": "basis",
+    "Cosine": "basis",
+    "Legendre": "basis",
+    "Polynomials": "basis",
+    "Command": "models",
+    "UMBridge": "models",
+    "DshtWarning": "errors",
+    "ModelError": "errors",
+    "StoreError": "errors",
+    "ClusterError": "errors",
+}
+__all__ = list(_HOMES)
+
+if TYPE_CHECKING:
+    from dsht.basis import Basis as Basis
+    from dsht.basis import Chebyshev as Chebyshev
+    from dsht.basis import Cosine as Cosine
+    from dsht.basis import Fourier as Fourier
+    from dsht.basis import Legendre as Legendre
+    from dsht.basis import Polynomials as Polynomials
+    from dsht.campaign import Campaign as Campaign
+    from dsht.campaign import fit as fit
+    from dsht.campaign import learn as learn
+    from dsht.campaign import load as load
+    from dsht.errors import ClusterError as ClusterError
+    from dsht.errors import DshtWarning as DshtWarning
+    from dsht.errors import ModelError as ModelError
+    from dsht.errors import StoreError as StoreError
+    from dsht.grid import Grid as Grid
+    from dsht.models import Command as Command
+    from dsht.models import UMBridge as UMBridge
+    from dsht.result import Expansion as Expansion
+    from dsht.scatter import Scatter as Scatter
+
+
+def __getattr__(name: str) -> Any:
+    if name == "Regressor":  # not in __all__: it needs the scikit-learn extra
+        return import_module("dsht.regressor").Regressor
+    if name not in _HOMES:
+        raise AttributeError(f"module 'dsht' has no attribute {name!r}")
+    return getattr(import_module(f"dsht.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted([*__all__, "__version__"])

@@ -1,0 +1,75 @@
+"""Systems back from the plain data that `describe` gives, and comparisons of such data."""
+
+from typing import Any
+
+import numpy as np
+
+from dsht.basis.base import Array, Basis, Fixed
+from dsht.basis.polynomials import Legendre, Polynomials
+from dsht.basis.trigonometric import Chebyshev, Cosine, Fourier
+
+NAMED = {"fourier": Fourier, "chebyshev": Chebyshev, "cosine": Cosine, "legendre": Legendre}
+
+
+class Absent(Basis):
+    """Stands for a user's own system in a stored result. Stores hold no code, so it cannot be evaluated."""
+
+    def __init__(self, description: dict[str, Any]) -> None:
+        self._description = description
+        self.size = description["size"]
+
+    def __repr__(self) -> str:
+        return f"{self._description['class']}(size={self.size})"
+
+    def _missing(self) -> ValueError:
+        return ValueError(
+            f"this result uses your own basis {self._description['class']}, and stores hold no code: "
+            "pass the same inputs again, as in dsht.load(path, inputs=...)"
+        )
+
+    def evaluate(self, x: Array, indices: Array) -> Array:
+        raise self._missing()
+
+    def quantile(self, u: Array) -> Array:
+        raise self._missing()
+
+    @property
+    def is_complex(self) -> bool:
+        return self._description["complex"]
+
+    def describe(self) -> dict[str, Any]:
+        return self._description
+
+
+def describe(basis: Basis) -> dict[str, Any]:
+    # A subclass of a built-in system may have changed anything, so it counts as the user's own.
+    if type(basis) in (*NAMED.values(), Fixed, Polynomials, Absent):
+        return basis.describe()
+    return {**Basis.describe(basis), "complex": bool(basis.is_complex)}
+
+
+def restore(description: dict[str, Any]) -> Basis:
+    kind = description["kind"]
+    if kind == "custom":
+        return Absent(description)
+    if kind == "polynomials":
+        return Polynomials.restore(description)
+    arguments = {key: value for key, value in description.items() if key != "kind"}
+    return Fixed(**arguments) if kind == "fixed" else NAMED[kind](**arguments)
+
+
+def agree(one: Any, other: Any) -> bool:
+    """Whether two descriptions are of one system. Computed numbers may be rounded differently elsewhere."""
+    if isinstance(one, dict) and isinstance(other, dict):
+        derived = {"recurrence", "variable"}
+        return one.keys() == other.keys() and all(agree(one[k], other[k]) for k in one.keys() - derived)
+    if (
+        isinstance(one, list)
+        and isinstance(other, list)
+        and len(one) == len(other)
+        and None not in one + other
+    ):
+        return bool(np.allclose(one, other, rtol=1e-9, atol=1e-9 * np.ptp(np.percentile(one, [40, 60]))))
+    if isinstance(one, float) and isinstance(other, float):
+        return abs(one - other) <= 1e-15 * abs(one)
+    return bool(one == other)

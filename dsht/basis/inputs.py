@@ -1,0 +1,177 @@
+"""A model's inputs: names and systems, from what the user declared."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from dsht.basis.base import MAX_TABLE_SIZE, Array, Basis, Fixed
+from dsht.basis.description import agree, describe, restore
+from dsht.basis.law import Law, is_distribution
+from dsht.basis.polynomials import Legendre, Polynomials
+from dsht.basis.product import Product
+from dsht.errors import finite_number, listing, suggestion, whole_number
+
+MAX_INPUTS = 10_000
+
+
+@dataclass(frozen=True, eq=False)
+class Inputs:
+    """Names and systems in declared order. `named` is false where the names x1, x2, … are ours."""
+
+    names: tuple[str, ...]
+    bases: Product
+    named: bool = True
+
+    @classmethod
+    def declared(cls, inputs: Any, sizes: tuple[int, int]) -> "Inputs":
+        """From a list or dict of bases, distributions and numbers.
+
+        A distribution gets `sizes[0]` polynomials if it is bounded, and otherwise `sizes[1]`.
+        """
+        if isinstance(inputs, Inputs):
+            return inputs
+        if isinstance(inputs, str | bytes) or not isinstance(inputs, Mapping | Sequence | np.ndarray):
+            raise TypeError(f"inputs must be a list or a dict, one entry for each input, not {inputs!r}")
+        whole_number("the number of inputs", len(inputs), most=MAX_INPUTS)
+        named = isinstance(inputs, Mapping)
+        entries = dict(inputs) if named else {f"x{j + 1}": entry for j, entry in enumerate(inputs)}
+        made: dict[int, Basis] = {}  # `[distribution] * 1000` is worked out once
+        for name, entry in entries.items():
+            if not isinstance(name, str) or not name:
+                raise TypeError(f"input names must be text, not {name!r}")
+            try:
+                if id(entry) not in made:
+                    made[id(entry)] = _as_basis(entry, sizes)
+            except (TypeError, ValueError) as error:
+                kind = TypeError if isinstance(error, TypeError) else ValueError
+                raise kind(f"input {name!r}: {error}") from error
+        if all(isinstance(basis, Fixed) for basis in made.values()):
+            raise ValueError("every input is fixed; give at least one a distribution or a basis")
+        return cls(tuple(entries), Product([made[id(entry)] for entry in entries.values()]), named)
+
+    @classmethod
+    def restore(cls, description: dict[str, Any]) -> "Inputs":
+        systems = [restore(system) for system in description["systems"]]
+        bases = Product([systems[k] for k in description["system_of"]])
+        return cls(tuple(description["names"]), bases, description["named"])
+
+    def describe(self) -> dict[str, Any]:
+        """Plain data for a store. Inputs that share a system share its description."""
+        distinct = {id(basis): basis for basis in self.bases}
+        place = {key: k for k, key in enumerate(distinct)}
+        return {
+            "names": list(self.names),
+            "named": self.named,
+            "systems": [describe(basis) for basis in distinct.values()],
+            "system_of": [place[id(basis)] for basis in self.bases],
+        }
+
+    def difference(self, stored: dict[str, Any]) -> str | None:
+        """How these inputs differ from described ones, in words; None if they do not."""
+        if list(self.names) != stored["names"]:
+            return f"its inputs are {listing(stored['names'])}, not {listing(self.names)}"
+        own = self.describe()
+        for j, (k, other) in enumerate(zip(own["system_of"], stored["system_of"], strict=True)):
+            if not agree(own["systems"][k], stored["systems"][other]):
+                return (
+                    f"its input {self.names[j]!r} is {restore(stored['systems'][other])}, not {self.bases[j]}"
+                )
+        return None
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    def position(self, which: str | int) -> int:
+        """The column of an input, given by name or by column."""
+        if isinstance(which, Integral):
+            return whole_number("an input's position", which, 0, len(self) - 1)
+        if which not in self.names:
+            raise ValueError(f"there is no input {which!r}; {suggestion(str(which), self.names)}")
+        return self.names.index(which)
+
+    def as_points(self, points: Any) -> Array:
+        """`(runs, inputs)` from an array, or from a data frame or dict whose columns are matched by name."""
+        labels = list(points) if isinstance(points, Mapping) else list(getattr(points, "columns", []))
+        if any(isinstance(label, str) for label in labels) and (self.named or set(self.names) <= set(labels)):
+            points = self._by_name(points, labels)
+        try:
+            if np.iscomplexobj(points):
+                raise TypeError("they are complex")
+            array = np.asarray(points, float)
+        except (TypeError, ValueError) as error:
+            raise ValueError(f"points must be real numbers, one run a row: {error}") from error
+        if array.ndim < 2:
+            array = array.reshape((-1, 1) if len(self) == 1 else (1, -1))
+        if array.ndim != 2 or array.shape[1] != len(self):
+            raise ValueError(
+                f"points have shape {np.shape(points)}, but need one column for each of the "
+                f"{len(self)} inputs ({listing(self.names)}), fixed ones included"
+            )
+        return array
+
+    def _by_name(self, table: Any, labels: list[Any]) -> Array:
+        columns = []
+        for name, basis in zip(self.names, self.bases, strict=True):
+            if labels.count(name) > 1:
+                raise ValueError(f"points have {labels.count(name)} columns called {name!r}")
+            if name in labels:
+                columns.append(np.asarray(table[name]))
+            elif isinstance(basis, Fixed):
+                columns.append(np.asarray(basis.value))
+            else:
+                raise ValueError(f"points have no column {name!r}; their columns are {listing(labels, 20)}")
+        return np.stack(np.broadcast_arrays(*columns), axis=-1)
+
+    def outside(self, points: Array) -> Array:
+        """`(runs, inputs)`: true where a value is out of range by more than a file's rounding."""
+        low, high = np.array([basis.support for basis in self.bases]).T
+        with np.errstate(invalid="ignore"):
+            slack = 1e-6 * np.where(low == high, np.abs(low), np.nan_to_num(high - low, posinf=0))
+        return (points < low - slack) | (points > high + slack)
+
+
+def _as_basis(entry: Any, sizes: tuple[int, int]) -> Basis:
+    if isinstance(entry, Basis):
+        if describe(_sized(entry))["kind"] == "custom":
+            _check_orthonormal(entry)
+        return entry
+    if isinstance(entry, Real):
+        value = finite_number("a fixed value", entry)
+        return Fixed(int(entry) if isinstance(entry, Integral) else value)
+    if not is_distribution(entry):
+        raise TypeError(f"expected a basis, a SciPy distribution of one variable or a number, not {entry!r}")
+    law = Law(entry)
+    if law.name == "uniform":
+        return Legendre(sizes[0], *law.support)
+    return Polynomials.up_to(law, sizes[0] if np.isfinite(law.support).all() else sizes[1])
+
+
+def _sized(basis: Basis) -> Basis:
+    if not type(basis).__module__.startswith("dsht."):
+        whole_number("size", getattr(basis, "size", None), most=MAX_TABLE_SIZE)
+        shape = np.shape(basis.evaluate(basis.quantile(np.array([0.3, 0.6])), basis.indices[:1]))
+        if shape != (2, 1):
+            raise ValueError(f"evaluate gave shape {shape} for two points and one index; it must give (2, 1)")
+    return basis
+
+
+def _check_orthonormal(basis: Basis) -> None:
+    """Moments and Sobol indices of a system that is not orthonormal would be wrong without a sign."""
+    from scipy.special import ndtr
+
+    z = np.linspace(-8, 8, 20_001)
+    weights = np.exp(-(z**2) / 2)
+    indices = basis.indices[np.argsort(np.abs(basis.indices), kind="stable")[:8]]
+    table = basis.evaluate(basis.quantile(ndtr(z)), indices)
+    if indices[0] != 0 or not np.allclose(table[:, 0], 1):
+        raise ValueError("the function with index 0 must be the constant 1")
+    gram = table.conj().T * (weights / weights.sum()) @ table
+    i, k = np.unravel_index(np.argmax(np.abs(gram - np.eye(len(gram)))), gram.shape)
+    if not abs(gram[i, k] - (i == k)) < 0.01:
+        raise ValueError(
+            f"the basis is not orthonormal under its own quantile function: the mean of "
+            f"T_{indices[i]}·T_{indices[k]} is {gram[i, k]:.3g}, not {int(i == k)}"
+        )

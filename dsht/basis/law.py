@@ -1,0 +1,210 @@
+"""One face for SciPy's several kinds of distribution, and their description as plain data."""
+
+import warnings
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from dsht.basis.base import Array
+
+MAX_ATOMS = 100_000
+_SCORES = np.linspace(-8, 8, 1025)  # where a distribution without a SciPy name is tabulated
+
+
+def is_distribution(candidate: Any) -> bool:
+    return hasattr(candidate, "support") and (hasattr(candidate, "ppf") or hasattr(candidate, "icdf"))
+
+
+class Law:
+    """A distribution of one variable.
+
+    A value's *score* is the standard normal value with the same probability below it. `description` is
+    a SciPy name with parameters where there is one, and otherwise a table: never code.
+    """
+
+    def __init__(self, distribution: Any, description: dict[str, Any] | None = None) -> None:
+        self.source = source = _frozen(distribution)
+        self._newer = not hasattr(source, "ppf")
+        with np.errstate(all="ignore"):
+            low, high = source.support()
+        if np.ndim(low) or np.ndim(high):
+            raise ValueError(
+                "the distribution has arrays as parameters; give one distribution for each input"
+            )
+        if not low <= high or not np.isfinite(self.quantile(np.array([0.25, 0.75]))).all():
+            raise ValueError(
+                f"the parameters of {_spell(_by_name(source))} are not valid: a scale must be above 0, "
+                "and SciPy's uniform(loc, scale) runs from loc to loc + scale"
+            )
+        self.support = float(low), float(high)
+        self.is_discrete = _is_discrete(source)
+        self.description = description or _by_name(source) or self._tabulate()
+
+    @classmethod
+    def restore(cls, description: dict[str, Any]) -> "Law":
+        from scipy import stats
+
+        if "atoms" in description:
+            return cls(stats.rv_discrete(values=(description["atoms"], description["weights"])), description)
+        if "quantiles" in description:
+            return cls(_Table(description), description)
+        family = getattr(stats, description["name"], None)
+        if not isinstance(family, stats.rv_continuous | stats.rv_discrete):
+            raise ValueError(f"SciPy has no distribution called {description['name']!r}")
+        return cls(family(**description["parameters"]))
+
+    def __repr__(self) -> str:
+        return _spell(self.description)
+
+    @property
+    def name(self) -> str | None:
+        return self.description.get("name")
+
+    def quantile(self, u: Array) -> Array:
+        with np.errstate(all="ignore"):
+            return np.asarray(self.source.icdf(u) if self._newer else self.source.ppf(u), float)
+
+    def at_score(self, z: Array) -> Array:
+        """Quantiles that stay accurate far into the upper tail."""
+        from scipy.special import ndtr
+
+        x, upper = np.empty(len(z)), z > 0
+        with warnings.catch_warnings(), np.errstate(all="ignore"):
+            warnings.simplefilter("ignore")  # some quantile routines give up in the far tails, and say so
+            x[~upper] = self.quantile(ndtr(z[~upper]))
+            x[upper] = (self.source.iccdf if self._newer else self.source.isf)(ndtr(-z[upper]))
+        return x
+
+    def score(self, x: Array) -> Array:
+        from scipy.special import ndtri
+
+        if "quantiles" in self.description:  # the table, so that a saved result predicts exactly the same
+            return self._table.score(x)
+        below = self.source.cdf(x)
+        above = self.source.ccdf(x) if self._newer else self.source.sf(x)
+        return np.clip(np.where(below < 0.5, ndtri(below), -ndtri(above)), -38, 38)
+
+    @cached_property
+    def _table(self) -> "_Table":
+        return _Table(self.description)
+
+    def atoms(self) -> tuple[Array, Array] | None:
+        """A discrete distribution's values and their probabilities, unless there are too many."""
+        if not self.is_discrete:
+            return None
+        listed = getattr(getattr(self.source, "dist", None), "xk", None)
+        if listed is not None:
+            x, weights = listed - listed[0] + self.support[0], self.source.dist.pk
+        else:
+            ends = np.where(np.isfinite(self.support), self.support, self.at_score(np.array([-8.0, 8.0])))
+            if not ends[1] - ends[0] < MAX_ATOMS:
+                return None
+            x = np.arange(ends[0], ends[1] + 1)
+            weights = self.source.pmf(x)
+        return np.asarray(x[weights > 0], float), weights[weights > 0] / weights.sum()
+
+    def has_heavy_tail(self) -> bool:
+        """Whether a tail falls much slower than exponentially, so that polynomials in x are not complete."""
+        for end, sign in zip(self.support, (-1, 1), strict=True):
+            if np.isfinite(end):
+                continue
+            x = self.at_score(sign * np.array([0.0, 4, 8, 16]))
+            reach = np.abs(x[1:] - x[0])
+            reach = reach[np.isfinite(reach)]
+            # Doubling the score takes an exponential tail four times as far.
+            if len(reach) < 2 or reach[-1] > 6 * reach[-2]:
+                return True
+        return False
+
+    def _tabulate(self) -> dict[str, Any]:
+        if atoms := self.atoms():
+            return {"atoms": atoms[0].tolist(), "weights": atoms[1].tolist()}
+        x = self.at_score(_SCORES)
+        known = np.isfinite(x)
+        x = np.maximum.accumulate(np.interp(_SCORES, _SCORES[known], x[known]))
+        return {"quantiles": x.tolist(), "support": [e if np.isfinite(e) else None for e in self.support]}
+
+
+class _Table:
+    """A continuous distribution known by its quantiles at `_SCORES`, with the methods of a SciPy one."""
+
+    def __init__(self, description: dict[str, Any]) -> None:
+        from scipy.interpolate import PchipInterpolator
+
+        x = np.array(description["quantiles"])
+        low, high = description["support"]
+        self._support = (-np.inf if low is None else low, np.inf if high is None else high)
+        self._centre, self._spread = x[len(x) // 2], np.ptp(np.interp([-1, 1], _SCORES, x))
+        y = self._squeeze(x)
+        distinct, where = np.unique(y, return_index=True)
+        self._ends = distinct[0], distinct[-1]
+        self._forward: Callable[[Array], Array] = PchipInterpolator(_SCORES, y)
+        self._backward: Callable[[Array], Array] = PchipInterpolator(distinct, _SCORES[where])
+
+    def _squeeze(self, x: Array) -> Array:
+        return np.arcsinh((x - self._centre) / self._spread)  # makes heavy tails smooth to interpolate
+
+    def support(self) -> tuple[float, float]:
+        return self._support
+
+    def score(self, x: Array) -> Array:
+        return self._backward(np.clip(self._squeeze(x), *self._ends))
+
+    def cdf(self, x: Array) -> Array:
+        from scipy.special import ndtr
+
+        return ndtr(self.score(x))
+
+    def ppf(self, u: Array) -> Array:
+        from scipy.special import ndtri
+
+        return self._centre + self._spread * np.sinh(self._forward(np.clip(ndtri(u), -8, 8)))
+
+    def isf(self, u: Array) -> Array:
+        return self.ppf(1 - u)
+
+
+def _frozen(distribution: Any) -> Any:
+    """The frozen form of a distribution, where it has one."""
+    from scipy import stats
+
+    if isinstance(distribution, type) or not is_distribution(distribution):
+        raise TypeError(f"expected a SciPy distribution with its parameters, not {distribution!r}")
+    if isinstance(distribution, stats.rv_continuous | stats.rv_discrete):
+        if distribution.shapes:
+            raise TypeError(f"{distribution.name} needs its parameters: {distribution.shapes}")
+        return distribution()
+    if isinstance(distribution, stats.Normal):
+        return stats.norm(distribution.mu, distribution.sigma)
+    if isinstance(distribution, stats.Uniform):
+        return stats.uniform(distribution.a, distribution.b - distribution.a)
+    return distribution
+
+
+def _is_discrete(source: Any) -> bool:
+    if hasattr(source, "ppf"):
+        return hasattr(getattr(source, "dist", None), "pmf")
+    return any(parent.__name__ == "DiscreteDistribution" for parent in type(source).__mro__)
+
+
+def _by_name(source: Any) -> dict[str, Any] | None:
+    from scipy import stats
+
+    family: Any = getattr(source, "dist", None)
+    if family is None or type(getattr(stats, str(family.name), None)) is not type(family):
+        return None
+    shapes = family.shapes.replace(",", " ").split() if family.shapes else []
+    defaults = {"loc": 0} if _is_discrete(source) else {"loc": 0, "scale": 1}
+    given = defaults | dict(zip([*shapes, *defaults], source.args, strict=False)) | source.kwds
+    if any(np.ndim(value) or np.isinf(value) for value in given.values()):
+        return None  # JSON has no infinity
+    return {"name": family.name, "parameters": {key: float(given[key]) for key in [*shapes, *defaults]}}
+
+
+def _spell(description: dict[str, Any] | None) -> str:
+    if not description or "name" not in description:
+        return "a distribution without a SciPy name"
+    parameters = ", ".join(f"{key}={value:g}" for key, value in description["parameters"].items())
+    return f"{description['name']}({parameters})"

@@ -1,0 +1,179 @@
+"""Orthonormal polynomials: Legendre's, and those that suit any distribution."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from dsht.basis.base import Array, Basis, OnInterval
+from dsht.basis.law import Law
+from dsht.basis.recurrence import Recurrence
+from dsht.errors import whole_number
+
+MAX_SIZE = 200
+
+
+@dataclass(frozen=True)
+class Legendre(OnInterval):
+    """Legendre polynomials on [low, high], under the uniform distribution."""
+
+    @cached_property
+    def _recurrence(self) -> Recurrence:
+        return Recurrence.legendre(self.size)
+
+    def evaluate(self, x: Array, indices: Array) -> Array:
+        return self._recurrence.evaluate(self.centred(x), indices)
+
+    def derivative(self, x: Array, indices: Array) -> Array:
+        return self._recurrence.derivative(self.centred(x), indices) * (2 / self.width)
+
+    def nodes(self) -> Array:
+        return self.from_unit((self._recurrence.gauss_nodes() + 1) / 2)
+
+
+@dataclass(frozen=True)
+class Variable:
+    """What the polynomials are polynomials in: (g(x) - centre) / spread.
+
+    g is x itself ("linear"), log(x - origin) ("log"), or the normal score of x ("score").
+    """
+
+    kind: str
+    centre: float = 0.0
+    spread: float = 1.0
+    origin: float = 0.0
+
+
+class Polynomials(Basis):
+    """The orthonormal polynomials of a SciPy distribution: Hermite for normal, Jacobi for beta, and so on.
+
+    Lognormal and log-uniform inputs get polynomials in log x, and other heavy tails get Hermite
+    polynomials of the normal score, because polynomials in x would not converge, or only slowly.
+    """
+
+    def __init__(self, distribution: Any, size: int) -> None:
+        size = whole_number("size", size, most=MAX_SIZE)
+        law = Law(distribution)
+        self._set(law, *_suited(law, size))
+        if self.size < size:
+            raise ValueError(f"size ({size}) is too large for {law}: the most is {self.size}")
+
+    @classmethod
+    def up_to(cls, law: Law, size: int) -> "Polynomials":
+        """As many as `size`, or as the distribution has."""
+        return cls.__new__(cls)._set(law, *_suited(law, size))
+
+    @classmethod
+    def restore(cls, description: dict[str, Any]) -> "Polynomials":
+        variable = Variable(**description["variable"])
+        recurrence = Recurrence(*np.array(description["recurrence"]))
+        return cls.__new__(cls)._set(Law.restore(description["distribution"]), variable, recurrence)
+
+    def _set(self, law: Law, variable: Variable, recurrence: Recurrence) -> "Polynomials":
+        self.law, self._variable, self._recurrence = law, variable, recurrence
+        self.size = len(recurrence.a)
+        return self
+
+    def __repr__(self) -> str:
+        return f"Polynomials({self.law}, size={self.size})"
+
+    @property
+    def support(self) -> tuple[float, float]:
+        return self.law.support
+
+    @property
+    def is_complex(self) -> bool:
+        return False
+
+    @property
+    def is_discrete(self) -> bool:
+        return self.law.is_discrete
+
+    def standardise(self, x: Array) -> Array:
+        """The variable of the polynomials."""
+        variable = self._variable
+        if variable.kind == "log":
+            with np.errstate(invalid="ignore", divide="ignore"):
+                x = np.log(x - variable.origin)
+        elif variable.kind == "score":
+            x = self.law.score(x)
+        return (x - variable.centre) / variable.spread
+
+    def evaluate(self, x: Array, indices: Array) -> Array:
+        return self._recurrence.evaluate(self.standardise(x), indices)
+
+    def derivative(self, x: Array, indices: Array) -> Array:
+        variable = self._variable
+        if variable.kind == "score":
+            return super().derivative(x, indices)
+        slopes = self._recurrence.derivative(self.standardise(x), indices) / variable.spread
+        return slopes / (x - variable.origin)[:, None] if variable.kind == "log" else slopes
+
+    def quantile(self, u: Array) -> Array:
+        return np.clip(self.law.quantile(u), *self.support)
+
+    def cdf(self, x: Array) -> Array:
+        return np.asarray(self.law.source.cdf(x))
+
+    def nodes(self) -> Array:
+        variable = self._variable
+        g = variable.centre + variable.spread * self._recurrence.gauss_nodes()
+        if self.is_discrete:
+            return self._nearest_atoms(g)
+        if variable.kind == "score":
+            return self.law.at_score(g)
+        return np.clip(variable.origin + np.exp(g) if variable.kind == "log" else g, *self.support)
+
+    def _nearest_atoms(self, nodes: Array) -> Array:
+        """Distinct values that the input can take, near the Gauss nodes."""
+        from scipy.optimize import linear_sum_assignment
+
+        atoms = self.law.atoms()
+        if atoms is None:
+            return np.rint(nodes)
+        return atoms[0][linear_sum_assignment(np.subtract.outer(nodes, atoms[0]) ** 2)[1]]
+
+    def describe(self) -> dict[str, Any]:
+        return {
+            "kind": "polynomials",
+            "size": self.size,
+            "distribution": self.law.description,
+            "variable": vars(self._variable),
+            "recurrence": [self._recurrence.a.tolist(), self._recurrence.b.tolist()],
+        }
+
+
+def _suited(law: Law, size: int) -> tuple[Variable, Recurrence]:
+    given = law.description.get("parameters", {})
+    low, high = law.support
+    if law.name == "norm":
+        return Variable("linear", given["loc"], given["scale"]), Recurrence.hermite(size)
+    if law.name == "uniform":
+        return Variable("linear", (low + high) / 2, (high - low) / 2), Recurrence.legendre(size)
+    if law.name == "lognorm":
+        log_mean = float(np.log(given["scale"]))
+        if abs(log_mean) + 8 * given["s"] > 300:
+            raise ValueError(
+                f"the logarithm has mean {log_mean:g} and std {given['s']:g}, so values would overflow; "
+                "were the mean and std of the variable itself meant?"
+            )
+        return Variable("log", log_mean, given["s"], given["loc"]), Recurrence.hermite(size)
+    if law.name in ("loguniform", "reciprocal"):
+        a, b = np.log([given["a"] * given["scale"], given["b"] * given["scale"]]).tolist()
+        return Variable("log", (a + b) / 2, (b - a) / 2, given["loc"]), Recurrence.legendre(size)
+    if atoms := law.atoms():
+        x, weights = atoms
+    elif law.has_heavy_tail():
+        if law.is_discrete:
+            raise ValueError(f"{law} is discrete with a heavy tail, which has no polynomials; truncate it")
+        return Variable("score"), Recurrence.hermite(size)
+    else:
+        # The trapezoid rule in the score converges geometrically, whatever the density does at its ends.
+        z = np.arange(-850 if np.isfinite(low) else -2000, 851 if np.isfinite(high) else 2001) / 100
+        x = law.at_score(z)
+        x, weights = x[np.isfinite(x)], np.exp(-(z[np.isfinite(x)] ** 2) / 2)
+    centre = float(np.average(x, weights=weights))
+    reach = float(np.abs(x - centre).max()) or 1.0
+    spread = reach * float(np.sqrt(np.average(((x - centre) / reach) ** 2, weights=weights))) or 1.0
+    return Variable("linear", centre, spread), Recurrence.of_measure((x - centre) / spread, weights, size)

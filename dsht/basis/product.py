@@ -1,0 +1,86 @@
+"""Products T_n(x) = Π T_{n_j}(x_j) for listed index vectors n. The whole basis is never listed."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from dsht.basis.base import Array, Basis
+from dsht.basis.trigonometric import Fourier, waves
+
+BATCH_VALUES = 2**21  # entries of one slice of a matrix that is too large to hold
+
+
+class Product(Sequence[Basis]):
+    """One system for each input."""
+
+    def __init__(self, bases: Sequence[Basis]) -> None:
+        self._bases = tuple(bases)
+        self.dtype = np.dtype(complex if any(basis.is_complex for basis in self._bases) else float)
+        self.is_fourier = np.array([isinstance(basis, Fourier) for basis in self._bases], bool)
+        ranges = [basis.support for basis in self._bases if isinstance(basis, Fourier)]
+        self._low, self._high = np.reshape(ranges, (-1, 2)).T
+
+    def __len__(self) -> int:
+        return len(self._bases)
+
+    def __iter__(self) -> Iterator[Basis]:
+        return iter(self._bases)
+
+    def __getitem__(self, j: int) -> Basis:  # type: ignore[override]
+        return self._bases[j]
+
+    def part(self, start: int, stop: int) -> "Product":
+        """The product over inputs `start` … `stop - 1`."""
+        return Product(self._bases[start:stop])
+
+    def quantile(self, u: Array) -> Array:
+        """Points from probabilities, both `(points, inputs)`."""
+        points = np.empty(u.shape)
+        points[:, self.is_fourier] = self._low + (self._high - self._low) * u[:, self.is_fourier]
+        for j in np.flatnonzero(~self.is_fourier):
+            points[:, j] = self._bases[j].quantile(u[:, j])
+        return points
+
+    def draw(self, rng: np.random.Generator, count: int) -> Array:
+        """Independent points from the inputs' distributions."""
+        return self.quantile(np.maximum(rng.random((count, len(self))), 2.0**-53))
+
+    def matrix(self, points: Array, indices: Array) -> Array:
+        """T_n(x), shape `(points, terms)`, each column contiguous in memory."""
+        active = indices != 0
+        # Waves multiply by adding phases, in one matrix product. The sines then cost as much as
+        # gathering a dozen factors from tables, which wins for many terms in few inputs.
+        small = len(points) * len(indices) < 10_000
+        if self.is_fourier.any() and (small or active[:, self.is_fourier].sum() > 12 * len(indices)):
+            unit = (points[:, self.is_fourier] - self._low) / (self._high - self._low)
+            rows = waves(indices[:, self.is_fourier].astype(float) @ unit.T)
+            active[:, self.is_fourier] = False
+        else:
+            rows = np.ones((len(indices), len(points)), self.dtype)
+        for j in np.flatnonzero(active.any(axis=0)).tolist():
+            terms = slice(None) if 2 * active[:, j].sum() > len(indices) else np.flatnonzero(active[:, j])
+            rows[terms] *= self._factors(j, points[:, j], indices[terms, j])
+        return rows.T
+
+    def _factors(self, j: int, x: Array, entries: Array) -> Array:
+        if len(entries) <= 16:
+            return self._bases[j].evaluate(x, entries).T
+        distinct, which = np.unique(entries, return_inverse=True)
+        return np.ascontiguousarray(self._bases[j].evaluate(x, distinct).T)[which]
+
+    def combine(self, points: Array, indices: Array, coefficients: Array) -> Array:
+        """Σ c_n·T_n(x) for coefficients `(terms, columns)`, in bounded memory."""
+        result = np.empty((len(points), coefficients.shape[1]), np.result_type(self.dtype, coefficients))
+        for rows in batches(len(points), len(indices)):
+            result[rows] = self.matrix(points[rows], indices) @ coefficients
+        return result
+
+    def conjugates(self, indices: Array) -> Array:
+        """The index of each term's complex conjugate: frequencies change sign."""
+        return np.where(self.is_fourier, -indices, indices)
+
+
+def batches(count: int, width: int) -> Iterator[slice]:
+    """Slices of `count` rows, each small enough to hold with `width` columns."""
+    step = max(1, BATCH_VALUES // max(width, 1))
+    return (slice(start, min(start + step, count)) for start in range(0, count, step))

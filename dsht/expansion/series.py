@@ -1,0 +1,183 @@
+"""The mathematics of a sparse expansion."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from dsht.basis import Array, Inputs
+from dsht.basis.product import batches
+from dsht.errors import whole_number
+from dsht.expansion.outputs import Outputs
+from dsht.expansion.record import Failure, Fitted, Record
+from dsht.expansion.sobol import Sobol
+
+MAX_QUANTILE_SAMPLES = 2**24  # a quantile holds one output's samples at a time: 128 MB
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Series:
+    """Σ c_n·T_n(x) over a few index vectors n. Several outputs add a last axis to every figure.
+
+    The fields are for dsht's own layers; users read the properties.
+    """
+
+    _inputs: Inputs
+    _outputs: Outputs
+    _fitted: Fitted
+    _record: Record
+    _real: bool = True  # the samples were real, so the surrogate is the real part of the sum
+
+    def __post_init__(self) -> None:
+        for array in vars(self._fitted).values():
+            array.flags.writeable = False
+
+    @property
+    def input_names(self) -> tuple[str, ...]:
+        return self._inputs.names
+
+    @property
+    def output_names(self) -> tuple[str, ...]:
+        return self._outputs.names
+
+    @property
+    def indices(self) -> Array:
+        """`(terms, inputs)`: frequencies or degrees."""
+        return self._fitted.indices
+
+    @property
+    def coefficients(self) -> Array:
+        """`(terms,)`, of orthonormal functions."""
+        return self._outputs.shaped(self._fitted.coefficients)
+
+    @property
+    def error(self) -> Any:
+        """Estimated RMS error on unseen points, over the output's standard deviation."""
+        return self._outputs.shaped(self._fitted.errors)
+
+    @property
+    def failures(self) -> tuple[Failure, ...]:
+        """The runs that gave no value: `(run, point, reason)`."""
+        return self._record.failures
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """What the user was warned of when this result was made."""
+        return self._record.notes
+
+    def __getitem__(self, name: str) -> Self:
+        """The expansion of one named output."""
+        columns, whole = self._outputs.columns(name), self._fitted
+        terms = whole.coefficients[:, columns].any(axis=1)
+        fitted = Fitted(
+            whole.indices[terms],
+            whole.coefficients[terms, columns],
+            whole.errors[columns],
+            whole.observed[:, columns],
+            whole.predicted[:, columns],
+        )
+        return replace(self, _outputs=self._outputs.only(name), _fitted=fitted)
+
+    def __call__(self, points: Any) -> Any:
+        """Predictions at `(runs, inputs)`, at one point, or at a data frame's rows."""
+        return self._per_point(points, self._predict(self._inputs.as_points(points)))
+
+    def _predict(self, points: Array, columns: slice = slice(None)) -> Array:
+        return self._as_sampled(
+            self._inputs.bases.combine(points, self.indices, self._fitted.coefficients[:, columns])
+        )
+
+    def _as_sampled(self, values: Array) -> Array:
+        return values.real if self._real else values
+
+    def _per_point(self, given: Any, values: Array) -> Any:
+        """Without the axis of runs, if one point was given without it."""
+        dimensions = max(map(np.ndim, given.values())) + 1 if isinstance(given, dict) else np.ndim(given)
+        single = dimensions < 2 and len(values) == 1
+        return self._outputs.shaped(values[0] if single else values)
+
+    def gradient(self, points: Any) -> Array:
+        """`(runs, inputs)`: derivatives of the surrogate, in the user's units."""
+        x, bases, table = self._inputs.as_points(points), self._inputs.bases, self._fitted.coefficients
+        slopes = np.zeros((*x.shape, table.shape[1]), np.result_type(bases.dtype, table))
+        for j in np.flatnonzero(self.indices.any(axis=0)).tolist():
+            terms = self.indices[:, j] != 0
+            others = self.indices[terms] * (np.arange(len(bases)) != j)
+            for rows in batches(len(x), len(others)):
+                own = bases[j].derivative(x[rows, j], self.indices[terms, j])
+                slopes[rows, j] = (bases.matrix(x[rows], others) * own) @ table[terms]
+        return self._per_point(points, self._as_sampled(slopes))
+
+    @cached_property
+    def _varying(self) -> Array:
+        return np.count_nonzero(self.indices, axis=1) > 0
+
+    @cached_property
+    def _amplitudes(self) -> tuple[Array, Array]:
+        """Squared sizes of the non-constant terms in units of each column's largest, and those units."""
+        indices, table = self.indices[self._varying], self._fitted.coefficients[self._varying]
+        sizes, bases = np.abs(table), self._inputs.bases
+        only_waves = all(
+            wave or not basis.is_complex for basis, wave in zip(bases, bases.is_fourier, strict=True)
+        )
+        if self._real and bases.is_fourier.any() and only_waves:
+            # The real part of the sum averages each term with its conjugate, which may be missing.
+            place = {index.tobytes(): k for k, index in enumerate(indices)}
+            twin = np.array([place.get(index.tobytes(), -1) for index in bases.conjugates(indices)], int)
+            sizes = np.where((twin >= 0)[:, None], np.abs(table + table[twin].conj()) / 2, sizes / np.sqrt(2))
+        peak = sizes.max(axis=0, initial=0)
+        return (sizes / np.where(peak > 0, peak, 1)) ** 2, peak
+
+    @property
+    def mean(self) -> Any:
+        return self._outputs.shaped(self._as_sampled(self._fitted.coefficients[~self._varying].sum(axis=0)))
+
+    @property
+    def std(self) -> Any:
+        squares, peak = self._amplitudes
+        return self._outputs.shaped(peak * np.sqrt(squares.sum(axis=0)))
+
+    @property
+    def variance(self) -> Any:
+        return self.std**2
+
+    def sobol(self) -> Sobol:
+        """First-order, total, pair and group indices, with intervals."""
+        squares, peak = self._amplitudes
+        shares = squares / np.where(peak > 0, squares.sum(axis=0), 1)
+        errors = np.where(peak > 0, self._fitted.errors, np.nan)
+        return Sobol(self._inputs, self._outputs, self.indices[self._varying] != 0, shares, errors)
+
+    def _draws(self, samples: int, seed: int, columns: slice) -> Iterator[Array]:
+        """The surrogate at random inputs, in batches."""
+        if not self._real:
+            raise ValueError("a complex output has no quantiles; learn its modulus or its real part")
+        rng = np.random.default_rng(seed)
+        for rows in batches(samples, max(len(self._inputs), columns.stop - columns.start)):
+            yield self._predict(self._inputs.bases.draw(rng, rows.stop - rows.start), columns)
+
+    def quantile(self, q: Any, *, samples: int = 200_000, seed: int = 0) -> Any:
+        """Quantiles of the output, from `samples` evaluations of the surrogate."""
+        samples = whole_number("samples", samples, most=MAX_QUANTILE_SAMPLES)
+        q = np.asarray(q, float)
+        if not np.all((q >= 0) & (q <= 1)):
+            raise ValueError(f"q ({q}) must be between 0 and 1")
+        width, step = self._outputs.width, MAX_QUANTILE_SAMPLES // samples
+        parts = []
+        for start in range(0, width, step):
+            draws = np.concatenate(list(self._draws(samples, seed, slice(start, min(start + step, width)))))
+            parts.append(np.quantile(draws, q, axis=0, overwrite_input=True))
+        return self._outputs.shaped(np.concatenate(parts, axis=-1))
+
+    def exceedance(self, threshold: Any, *, samples: int = 1_000_000, seed: int = 0) -> Any:
+        """The probability that the output is above each threshold, from `samples` evaluations."""
+        samples, levels = whole_number("samples", samples), np.asarray(threshold, float)
+        if np.isnan(levels).any():
+            raise ValueError("threshold must be a number, not NaN")
+        counts = np.zeros((*levels.shape, self._outputs.width))
+        for draws in self._draws(samples, seed, slice(0, self._outputs.width)):
+            for where, level in np.ndenumerate(levels):
+                counts[where] += (draws > level).sum(axis=0)
+        return self._outputs.shaped(counts / samples)

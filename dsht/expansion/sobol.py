@@ -1,0 +1,103 @@
+"""Sobol indices, read off the squared coefficients."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dsht.basis import Array, Inputs
+from dsht.expansion.outputs import Outputs
+
+
+class Group(NamedTuple):
+    """The share of the variance due to a group of inputs alone (`first`), and with any others (`total`)."""
+
+    first: Any
+    total: Any
+    first_interval: Array
+    total_interval: Array
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Sobol:
+    """Shares of the variance. Several outputs add a last axis; a constant output has NaN.
+
+    An interval has the lower and the upper end on its first axis.
+    """
+
+    _inputs: Inputs
+    _outputs: Outputs
+    _active: Array  # (terms, inputs), without the constant term
+    _shares: Array  # (terms, columns)
+    _errors: Array  # (columns,), NaN for a constant
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return self._inputs.names
+
+    def _sum(self, membership: Array) -> Any:
+        """Indices from a table `(terms, sets)` of which term counts towards which set."""
+        sums = np.minimum(membership.T.astype(float) @ self._shares, 1)
+        return self._outputs.shaped(np.where(np.isnan(self._errors), np.nan, sums))
+
+    @cached_property
+    def first(self) -> Array:
+        """`(inputs,)`: the share of each input alone."""
+        return self._sum(self._active & (self._active.sum(axis=1) == 1)[:, None])
+
+    @cached_property
+    def total(self) -> Array:
+        """`(inputs,)`: the share of each input with all its interactions."""
+        return self._sum(self._active)
+
+    @cached_property
+    def pairs(self) -> Array:
+        """`(inputs, inputs)`, symmetric: the share of the interaction of exactly these two."""
+        twos = self._active.sum(axis=1) == 2
+        i, j = np.nonzero(self._active[twos])[1].reshape(-1, 2).T
+        table = np.zeros((len(self.names), len(self.names), len(self._errors))) + 0 * self._errors
+        np.add.at(table, (i, j), self._shares[twos])
+        return self._outputs.shaped(table + table.swapaxes(0, 1))
+
+    @property
+    def first_interval(self) -> Array:
+        return self._interval(self.first)
+
+    @property
+    def total_interval(self) -> Array:
+        return self._interval(self.total)
+
+    @property
+    def pairs_interval(self) -> Array:
+        return self._interval(self.pairs)
+
+    def group(self, inputs: Iterable[str | int]) -> Group:
+        """The indices of several inputs taken as one, given by name or position."""
+        inside = np.zeros(len(self.names), bool)
+        inside[
+            [self._inputs.position(which) for which in ([inputs] if isinstance(inputs, str) else inputs)]
+        ] = True
+        touches, strays = self._active[:, inside].any(axis=1), self._active[:, ~inside].any(axis=1)
+        first, total = self._sum(np.column_stack([~strays, touches]))
+        return Group(first, total, self._interval(first), self._interval(total))
+
+    def _interval(self, index: Any) -> Array:
+        """Where the model's own index lies, if the surrogate's `error` is right.
+
+        An index is sin² of the angle between the centred function and a subspace, and the angle between
+        model and surrogate is at most arcsin(error). So this covers left-out terms as well as chance.
+        """
+        angle = np.arcsin(np.sqrt(np.clip(index, 0, 1)))
+        slack = np.arcsin(np.minimum(self._outputs.shaped(self._errors) + 1e-14, 1))
+        return np.sin(np.clip([angle - slack, angle + slack], 0, np.pi / 2)) ** 2
+
+    def __repr__(self) -> str:
+        if not self._outputs.is_scalar:
+            return f"Sobol indices of {len(self.names)} inputs for {self._outputs}"
+        leading = np.argsort(-self.total, kind="stable")[:20]
+        width = max(len(self.names[j]) for j in leading)
+        rows = [f"{self.names[j]:<{width}}  {self.first[j]:6.4f}  {self.total[j]:6.4f}" for j in leading]
+        more = [f"and {len(self.names) - 20} more"] if len(self.names) > 20 else []
+        return "\n".join([f"{'':<{width}}  first   total", *rows, *more])
