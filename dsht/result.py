@@ -2,7 +2,9 @@
 
 from dataclasses import dataclass
 from os import PathLike
+from typing import Any
 
+from dsht import report
 from dsht.expansion import Series
 
 
@@ -10,8 +12,37 @@ from dsht.expansion import Series
 class Expansion(Series):
     """A sparse surrogate Σ c_n·T_n(x) of a model. Immutable; several outputs add a last axis."""
 
+    def __repr__(self) -> str:
+        return report.text_summary(self)
+
+    def _repr_html_(self) -> str:
+        return report.html_summary(self)
+
     def save(self, path: str | PathLike[str]) -> None:
         """Write a Zarr store that `dsht.load` opens."""
         from dsht.store import save_result
 
         save_result(self, path)
+
+    def report(self, path: str | PathLike[str]) -> None:
+        """Write one self-contained HTML page. Needs the extra `report`."""
+        report.write_page(self, path)
+
+    def plot(
+        self, kind: str = "sobol", ax: Any = None, *, input: str | int | None = None, entry: int | None = None
+    ) -> Any:
+        """Draw on the Matplotlib axes `ax`, or on new ones, and return them. Needs the extra `report`.
+
+        `kind` is "sobol", "interactions", "effects", "distribution", "validation" or "decay"; for an array
+        also "field", "field_sobol" or "field_error". `input` picks one main effect, drawn in that input's
+        units. `entry` picks one number of an array.
+        """
+        return report.plot(self, kind, ax, input, entry)
+
+    def to_pandas(self, table: str = "sobol") -> Any:
+        """A data frame of "sobol", "moments" or "coefficients". Needs the extra `frames`."""
+        return report.to_pandas(self, table)
+
+    def to_xarray(self) -> Any:
+        """A dataset of moments, indices, terms and held-out runs. Needs the extra `frames`."""
+        return report.to_xarray(self)

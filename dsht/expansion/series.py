@@ -1,7 +1,7 @@
 """The mathematics of a sparse expansion."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -10,11 +10,13 @@ import numpy as np
 from dsht.basis import Array, Inputs
 from dsht.basis.product import batches
 from dsht.errors import whole_number
+from dsht.expansion.draws import HELD_VALUES, Draws
 from dsht.expansion.outputs import Outputs
 from dsht.expansion.record import Failure, Fitted, Record
 from dsht.expansion.sobol import Sobol
 
-MAX_QUANTILE_SAMPLES = 2**24  # a quantile holds one output's samples at a time: 128 MB
+USUAL_VALUES = 500_000_000  # samples times outputs, unless the user asks for more: some seconds' work
+FEWEST_SAMPLES = 10_000
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -33,6 +35,12 @@ class Series:
     def __post_init__(self) -> None:
         for array in vars(self._fitted).values():
             array.flags.writeable = False
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Through the constructor, so that a copy is read-only too and carries no caches.
+        return type(self), tuple(getattr(self, field.name) for field in fields(self))
+
+    __iter__ = None  # or Python would try `self[0]`, `self[1]`, …
 
     @property
     def input_names(self) -> tuple[str, ...]:
@@ -69,7 +77,10 @@ class Series:
 
     def __getitem__(self, name: str) -> Self:
         """The expansion of one named output."""
-        columns, whole = self._outputs.columns(name), self._fitted
+        return self._part(self._outputs.columns(name), self._outputs.only(name))
+
+    def _part(self, columns: slice, outputs: Outputs) -> Self:
+        whole = self._fitted
         terms = whole.coefficients[:, columns].any(axis=1)
         fitted = Fitted(
             whole.indices[terms],
@@ -78,11 +89,15 @@ class Series:
             whole.observed[:, columns],
             whole.predicted[:, columns],
         )
-        return replace(self, _outputs=self._outputs.only(name), _fitted=fitted)
+        return replace(self, _outputs=outputs, _fitted=fitted)
 
     def __call__(self, points: Any) -> Any:
         """Predictions at `(runs, inputs)`, at one point, or at a data frame's rows."""
-        return self._per_point(points, self._predict(self._inputs.as_points(points)))
+        return self._per_point(points, self._predict(self._as_points(points)))
+
+    def _as_points(self, points: Any) -> Array:
+        is_row = hasattr(points, "iloc") and points.ndim == 1 and points.index.isin(self.input_names).any()
+        return self._inputs.as_points(points.to_frame().T if is_row else points)
 
     def _predict(self, points: Array, columns: slice = slice(None)) -> Array:
         return self._as_sampled(
@@ -94,13 +109,13 @@ class Series:
 
     def _per_point(self, given: Any, values: Array) -> Any:
         """Without the axis of runs, if one point was given without it."""
-        dimensions = max(map(np.ndim, given.values())) + 1 if isinstance(given, dict) else np.ndim(given)
+        dimensions = max(map(np.ndim, given.values())) + 1 if isinstance(given, Mapping) else np.ndim(given)
         single = dimensions < 2 and len(values) == 1
         return self._outputs.shaped(values[0] if single else values)
 
     def gradient(self, points: Any) -> Array:
         """`(runs, inputs)`: derivatives of the surrogate, in the user's units."""
-        x, bases, table = self._inputs.as_points(points), self._inputs.bases, self._fitted.coefficients
+        x, bases, table = self._as_points(points), self._inputs.bases, self._fitted.coefficients
         slopes = np.zeros((*x.shape, table.shape[1]), np.result_type(bases.dtype, table))
         for j in np.flatnonzero(self.indices.any(axis=0)).tolist():
             terms = self.indices[:, j] != 0
@@ -150,34 +165,26 @@ class Series:
         errors = np.where(peak > 0, self._fitted.errors, np.nan)
         return Sobol(self._inputs, self._outputs, self.indices[self._varying] != 0, shares, errors)
 
-    def _draws(self, samples: int, seed: int, columns: slice) -> Iterator[Array]:
-        """The surrogate at random inputs, in batches."""
-        if not self._real:
-            raise ValueError("a complex output has no quantiles; learn its modulus or its real part")
-        rng = np.random.default_rng(seed)
-        for rows in batches(samples, max(len(self._inputs), columns.stop - columns.start)):
-            yield self._predict(self._inputs.bases.draw(rng, rows.stop - rows.start), columns)
+    def _draws(self, samples: int, seed: int) -> Draws:
+        return Draws(self._inputs.bases, self._fitted, self._real, samples, whole_number("seed", seed, 0))
 
-    def quantile(self, q: Any, *, samples: int = 200_000, seed: int = 0) -> Any:
-        """Quantiles of the output, from `samples` evaluations of the surrogate."""
-        samples = whole_number("samples", samples, most=MAX_QUANTILE_SAMPLES)
+    def _ordered_draws(self, samples: int | None, usual: int, seed: int, most: int | None = None) -> Draws:
+        if not self._real:
+            raise ValueError("complex values have no order; learn the output's modulus or its real part")
+        if samples is None:
+            samples = min(usual, max(FEWEST_SAMPLES, USUAL_VALUES // self._outputs.width))
+        return self._draws(whole_number("samples", samples, most=most), seed)
+
+    def quantile(self, q: Any, *, samples: int | None = None, seed: int = 0) -> Any:
+        """Quantiles of the output, from `samples` evaluations: 200,000, or fewer for a long field."""
         q = np.asarray(q, float)
         if not np.all((q >= 0) & (q <= 1)):
             raise ValueError(f"q ({q}) must be between 0 and 1")
-        width, step = self._outputs.width, MAX_QUANTILE_SAMPLES // samples
-        parts = []
-        for start in range(0, width, step):
-            draws = np.concatenate(list(self._draws(samples, seed, slice(start, min(start + step, width)))))
-            parts.append(np.quantile(draws, q, axis=0, overwrite_input=True))
-        return self._outputs.shaped(np.concatenate(parts, axis=-1))
+        return self._outputs.shaped(self._ordered_draws(samples, 200_000, seed, HELD_VALUES).quantile(q))
 
-    def exceedance(self, threshold: Any, *, samples: int = 1_000_000, seed: int = 0) -> Any:
-        """The probability that the output is above each threshold, from `samples` evaluations."""
-        samples, levels = whole_number("samples", samples), np.asarray(threshold, float)
+    def exceedance(self, threshold: Any, *, samples: int | None = None, seed: int = 0) -> Any:
+        """P(output > threshold), from `samples` evaluations: a million, or fewer for a long field."""
+        levels = np.asarray(threshold, float)
         if np.isnan(levels).any():
             raise ValueError("threshold must be a number, not NaN")
-        counts = np.zeros((*levels.shape, self._outputs.width))
-        for draws in self._draws(samples, seed, slice(0, self._outputs.width)):
-            for where, level in np.ndenumerate(levels):
-                counts[where] += (draws > level).sum(axis=0)
-        return self._outputs.shaped(counts / samples)
+        return self._outputs.shaped(self._ordered_draws(samples, 1_000_000, seed).exceedance(levels))

@@ -1,17 +1,82 @@
 """The ways to call a model: a Python function, an executable, a UM-Bridge server."""
 
+import copy
+import os
+from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
+from dsht.errors import finite_number, suggestion, whole_number
 from dsht.models.base import Model, RunFailed, Setting, Unavailable
+from dsht.models.command import Command, flag
 from dsht.models.function import Function
+from dsht.models.isolated import Isolated
+from dsht.models.targets import Named, Packed
+from dsht.models.umbridge import UMBridge
 
-__all__ = ["Model", "RunFailed", "Setting", "Unavailable", "as_model"]
+__all__ = ["Command", "Model", "RunFailed", "Setting", "UMBridge", "Unavailable", "as_model", "from_table"]
+
+_KEYS = {
+    "function": ("vectorized", "timeout", "cores"),
+    "command": ("templates", "files", "outputs", "dakota", "timeout", "cores", "keep"),
+    "url": ("name", "config", "timeout", "retries"),
+}
 
 
 def as_model(model: Any, *, vectorized: bool = False, timeout: float | None = None) -> Model:
-    """A callable or a `Model`, as a `Model`."""
-    if isinstance(model, Model):
-        return model
+    """A callable or a `Model`, as a `Model`. Only a process can be timed out, so `timeout` isolates."""
+    if vectorized not in (True, False):
+        raise TypeError(f"vectorized must be True or False, not {vectorized!r}")
+    if timeout is not None:
+        timeout = finite_number("timeout", timeout, positive=True)
     if not callable(model):
-        raise TypeError(f"the model must be a function, a Command or a UMBridge, not {model!r}")
-    return Function(model, vectorized)
+        raise TypeError(f"the model must be a function, a Command or a UMBridge, not {repr(model)[:80]}")
+    if not isinstance(model, Model):
+        model = Function(model, bool(vectorized))
+    if vectorized and not model.vectorized:
+        raise ValueError(f"{model!r} takes one point at a time, so it cannot be vectorized")
+    if timeout is None:
+        return model
+    if isinstance(model, Function):
+        return Isolated(Packed.of(model.function), model.vectorized, timeout)
+    if not isinstance(model, Command | Isolated | UMBridge):
+        raise TypeError(f"{model!r} cannot be given a timeout")
+    limited = copy.copy(model)
+    limited.timeout = timeout
+    return limited
+
+
+def from_table(table: Mapping[str, Any], folder: Path) -> Model:
+    """The model of a campaign file's [model] table, whose paths start at `folder`. No user code is run."""
+    if not isinstance(table, Mapping):
+        raise TypeError(f"[model] must be a table, not {table!r}")
+    kinds = [kind for kind in _KEYS if kind in table]
+    if len(kinds) > 1:
+        raise ValueError(f"[model] has both {kinds[0]} and {kinds[1]}; choose one")
+    known = dict.fromkeys(key for kind in kinds or _KEYS for key in (kind, *_KEYS[kind]))
+    for key in table:
+        if key not in known:
+            if owners := [kind for kind, keys in _KEYS.items() if key in keys]:
+                raise ValueError(f"[model]: {key} goes with {' or '.join(owners)}, not with {kinds[0]}")
+            raise ValueError(f"[model] has the unknown key {key!r}; {suggestion(key, known)}")
+    if not kinds:
+        raise ValueError(
+            '[model] needs one of function = "file.py:name", command = [...] and url = "http://..."'
+        )
+    folder = Path(os.path.abspath(folder))
+    try:
+        if kinds == ["url"]:
+            return UMBridge(**table)
+        if kinds == ["command"]:
+            command = Command(**table)
+            command._home = folder
+            return command
+        timeout = table.get("timeout")
+        return Isolated(
+            Named.of(table["function"], folder),
+            flag("vectorized", table.get("vectorized", False)),
+            None if timeout is None else finite_number("timeout", timeout, positive=True),
+            whole_number("cores", table.get("cores", 1)),
+        )
+    except (TypeError, ValueError) as error:
+        raise type(error)(f"[model]: {error}") from None

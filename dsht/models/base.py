@@ -1,11 +1,14 @@
 """What the sampling tasks ask of a model, however it is called."""
 
+from __future__ import annotations
+
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from dsht.basis import Array
+if TYPE_CHECKING:
+    from dsht.basis import Array
 
 
 class RunFailed(Exception):
@@ -35,7 +38,7 @@ class Model(ABC):
     cores: int = 1  # of a worker, for each run
 
     @abstractmethod
-    def prepare(self, setting: Setting) -> "Model":
+    def prepare(self, setting: Setting) -> Model:
         """The model ready for one campaign. Raises ValueError for what can be seen before any run."""
 
     @abstractmethod
@@ -62,7 +65,7 @@ class Model(ABC):
         """The outputs of a finished run, from its kept folder. Raises LookupError if none was kept."""
         raise LookupError(run)
 
-    def isolated(self) -> "Model":
+    def isolated(self) -> Model:
         """The same model, such that a crash in it does not take the calling process along."""
         return self
 

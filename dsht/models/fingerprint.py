@@ -33,9 +33,9 @@ def digest_file(path: Path) -> str:
         return hashlib.file_digest(file, "sha256").hexdigest()[:16]
 
 
-def digest_source(source: bytes) -> str:
+def digest_source(source: bytes, *, script: bool = False) -> str:
     tree = parse(source)
-    return digest(source if tree is None else _spelled(tree))
+    return digest(source if tree is None else _spelled(tree if script else without_main(tree)))
 
 
 def digest_callable(function: Any) -> str:

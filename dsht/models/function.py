@@ -7,7 +7,9 @@ from typing import TYPE_CHECKING, Any
 
 from dsht.models.base import Model, Setting
 from dsht.models.fingerprint import digest_callable
+from dsht.models.isolated import Isolated
 from dsht.models.reasons import verdict
+from dsht.models.targets import Packed
 
 if TYPE_CHECKING:
     from dsht.basis import Array
@@ -36,3 +38,6 @@ class Function(Model):
     @property
     def certain(self) -> bool:
         return False
+
+    def isolated(self) -> Model:
+        return Isolated(Packed.of(self.function), self.vectorized)

@@ -1,0 +1,76 @@
+"""Monte Carlo on a surrogate, in bounded memory."""
+
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from dsht.basis import Array, Product
+from dsht.basis.product import batches
+from dsht.expansion.record import Fitted
+
+HELD_VALUES = 2**24  # 128 MB. A quantile needs all of one output's samples at once, so this limits them.
+
+
+class Draws:
+    """A sum of terms at random inputs.
+
+    Only inputs that some term depends on are drawn. Each has a random stream of its own, so an output's
+    samples do not depend on the batches, or on which other outputs come with it.
+    """
+
+    def __init__(self, bases: Product, fitted: Fitted, real: bool, samples: int, seed: int) -> None:
+        self._used = np.flatnonzero(fitted.indices.any(axis=0)).tolist()
+        self._bases = Product([bases[j] for j in self._used])
+        self._indices, self._coefficients = fitted.indices[:, self._used], fitted.coefficients
+        self._real, self._samples, self._seed = real, samples, seed
+
+    def _terms(self, width: int) -> Iterator[tuple[slice, Array]]:
+        """Batches `(terms, samples)` of the terms' values, small enough to sum into `width` outputs."""
+        streams = [np.random.default_rng([self._seed, j]) for j in self._used]
+        for rows in batches(self._samples, max(*self._indices.shape, width)):
+            u = np.empty((len(streams), rows.stop - rows.start))
+            for stream, row in zip(streams, u, strict=True):
+                stream.random(out=row)
+            points = self._bases.quantile(np.maximum(u.T, 2.0**-53))
+            yield rows, self._bases.matrix(points, self._indices).T
+
+    def _sum(self, terms: Array, columns: slice) -> Array:
+        values = self._coefficients[:, columns].T @ terms
+        return values.real if self._real else values
+
+    def values(self, columns: slice, terms: Iterable[tuple[slice, Array]] | None = None) -> Array:
+        """`(columns, samples)`."""
+        values = np.empty((columns.stop - columns.start, self._samples), float if self._real else complex)
+        for rows, batch in terms or self._terms(len(values)):
+            values[:, rows] = self._sum(batch, columns)
+        return values
+
+    def quantile(self, q: Array) -> Array:
+        """`(*q.shape, columns)`, a block of columns at a time."""
+        width = self._coefficients.shape[1]
+        step = min(width, HELD_VALUES // self._samples)
+        reuse = step < width and self._samples * len(self._indices) <= HELD_VALUES
+        terms = list(self._terms(step)) if reuse else None
+        place = q * (self._samples - 1)
+        below, above = np.floor(place).astype(int), np.ceil(place).astype(int)
+        result = np.empty((width, *q.shape))
+        for start in range(0, width, step):
+            columns = slice(start, min(start + step, width))
+            values = self.values(columns, terms)
+            values.sort()  # vectorised, and so faster than the partition in `np.quantile`
+            result[columns] = values[:, below] + (place - below) * (values[:, above] - values[:, below])
+            del values
+        return np.moveaxis(result, 0, -1)
+
+    def exceedance(self, levels: Array) -> Array:
+        """`(*levels.shape, columns)`."""
+        width = self._coefficients.shape[1]
+        counts = np.zeros((*levels.shape, width))
+        step = min(width, 256)
+        for _, terms in self._terms(step):
+            for start in range(0, width, step):
+                columns = slice(start, start + step)
+                values = self._sum(terms, columns)
+                for where, level in np.ndenumerate(levels):
+                    counts[where][columns] += np.count_nonzero(values > level, axis=1)
+        return counts / self._samples

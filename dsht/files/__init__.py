@@ -1,0 +1,1 @@
+"""Users' files: campaign files, tables, and other tools' formats."""

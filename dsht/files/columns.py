@@ -1,0 +1,150 @@
+"""Which of a table's columns are the inputs, and which the outputs."""
+
+from collections import defaultdict
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
+from fnmatch import fnmatchcase
+
+import numpy as np
+
+from dsht.basis import Array
+from dsht.errors import listing
+from dsht.files.names import Header, parts
+from dsht.files.table import Table
+from dsht.files.text import note
+
+
+@dataclass(frozen=True)
+class Output:
+    """The columns of one output: a single number, or a field."""
+
+    real: Sequence[int]
+    imaginary: Sequence[int] = ()
+    is_field: bool = False
+
+    @property
+    def columns(self) -> list[int]:
+        return [*self.real, *self.imaginary]
+
+    def values(self, table: Table) -> Array:
+        block = table.numbers(self.real)
+        if self.imaginary:
+            block = block + 1j * table.numbers(self.imaginary)
+        return block if self.is_field else block[:, 0]
+
+
+def spare_columns(table: Table, taken: Collection[int]) -> list[int]:
+    """The other columns that hold numbers and do not just number the rows."""
+    taken = set(taken)
+    others = (column for column in range(len(table.labels)) if column not in taken)
+    return [column for column in others if table.is_numeric(column) and not table.is_index(column)]
+
+
+def input_columns(
+    table: Table, names: Sequence[str], fixed: Collection[str], outputs: Collection[int] | None = ()
+) -> dict[str, int]:
+    """The column of each input; fixed ones need none. Columns without names are taken in declared order.
+
+    `outputs` are the columns known to be outputs, or None if those are whatever follows the inputs.
+    """
+    found = {name: column for name in names if (column := table.find(name)) is not None}
+    _check_distinct(table, found, outputs or ())
+    varying = [name for name in names if name not in fixed]
+    if all(name in found for name in varying):
+        return found
+    free = [column for column in range(len(table.labels)) if column not in (outputs or ())]
+    if found or not _unnamed(table, free):
+        unclaimed = [column for column in free if column not in found.values()]
+        raise table.lacks([name for name in varying if name not in found], unclaimed)
+    if len(free) > len(names) and table.is_index(free[0]):
+        free = free[1:]
+    if outputs is None and len(free) > len(names):
+        free = free[: len(names)]
+    if len(free) not in (len(names), len(varying)):
+        raise ValueError(
+            f"{table.source} has no column names, and {len(free)} columns for the "
+            f"{len(names)} inputs {listing(names)}; add a row of names, or name every output with --outputs"
+        )
+    chosen = names if len(free) == len(names) else varying
+    note(f"{table.source} does not name the inputs: column {free[0] + 1} onwards is taken as {listing(chosen)}")
+    return dict(zip(chosen, free, strict=True))
+
+
+def _unnamed(table: Table, columns: Sequence[int]) -> bool:
+    """Whether columns have no names, only numbers, or are those of one array."""
+    labels = [table.labels[column] for column in columns]
+    stems = {parts(label)[0] for label in labels}
+    return all(not label or label.isdigit() for label in labels) or (not table.is_text and len(stems) == 1)
+
+
+def _check_distinct(table: Table, found: Mapping[str, int], outputs: Collection[int]) -> None:
+    owners = dict.fromkeys(outputs, "an output")
+    for name, column in found.items():
+        if column in owners:
+            raise ValueError(
+                f"{table.source}: column {table.title(column)} would be both the input {name!r} and "
+                f"{owners[column]}; each needs a column of its own"
+            )
+        owners[column] = f"the input {name!r}"
+
+
+def named_outputs(table: Table, names: Sequence[str]) -> dict[str, Output]:
+    """Those of the named outputs that a table has. A field is `v[0]`, `v[1]`, …, or a pattern like `v_*`."""
+    groups = grouped(table, [k for k, label in enumerate(table.labels) if parts(label)[0] != label])
+    stems = list(groups)
+    header, found = Header(stems), {}
+    for name in names:
+        if (column := table.find(name)) is not None:
+            found[name] = Output([column])
+        elif group := header.find(name):
+            found[name] = groups[stems[group[0]]]
+        elif "*" in name:
+            pattern = name.casefold().replace("[", "[[]")
+            columns = [k for k, label in enumerate(table.labels) if fnmatchcase(label.casefold(), pattern)]
+            if columns:
+                found[name.replace("*", "").strip(" _-.[]") or "y"] = Output(columns, is_field=True)
+    return found
+
+
+def grouped(table: Table, columns: Sequence[int]) -> dict[str, Output]:
+    """Columns as outputs under their own names, with the parts of fields and complex values put together."""
+    members = defaultdict(list)
+    for column in columns:
+        name, place, part = parts(table.labels[column])
+        members[name].append((place, part, column))
+    outputs = {}
+    for name, entries in members.items():
+        if name and len({entry[:2] for entry in entries}) < len(entries):
+            raise ValueError(f"{table.source} has several columns called {name!r}; rename all but one")
+        entries.sort(key=lambda entry: entry[0] or 0)
+        real = [column for _, part, column in entries if part != "imag"]
+        imaginary = [column for _, part, column in entries if part == "imag"]
+        if imaginary and len(imaginary) != len(real):
+            raise ValueError(f"{table.source}: each column {name}.imag needs a column {name}.real")
+        outputs[name or "y"] = Output(real, imaginary, len(real) > 1 or entries[0][0] is not None)
+    return outputs
+
+
+def unnamed_outputs(table: Table, names: Sequence[str], columns: Sequence[int]) -> dict[str, Output]:
+    """Names given to columns in order. One name for several columns is a field."""
+    if len(names) not in (1, len(columns)) or not columns:
+        raise ValueError(
+            f"{table.source} has no column names, and {len(columns)} columns left for the outputs {listing(names)}"
+        )
+    note(f"{table.source} does not name the outputs: column {columns[0] + 1} onwards is taken as {listing(names)}")
+    if len(names) < len(columns):
+        return {names[0]: Output(columns, is_field=True)}
+    return {name: Output([column]) for name, column in zip(names, columns, strict=True)}
+
+
+def read_points(
+    table: Table, names: Sequence[str], fixed: Mapping[str, float], columns: Mapping[str, int]
+) -> Array:
+    """`(rows, inputs)`, with a fixed input's value where the table has no column for it."""
+    given = table.numbers(list(columns.values()))
+    if np.iscomplexobj(given):
+        raise ValueError(f"{table.source}: inputs must be real numbers, but some are complex")
+    points = np.tile([float(fixed.get(name, np.nan)) for name in names], (len(table), 1))
+    position = {name: j for j, name in enumerate(names)}
+    points[:, [position[name] for name in columns]] = given
+    return points

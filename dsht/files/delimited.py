@@ -1,0 +1,89 @@
+"""Tables in text files: CSV, TSV, columns between spaces, Dakota's tables."""
+
+import csv
+import re
+from collections import Counter
+from collections.abc import Iterator, Sequence
+
+from dsht.files.cells import is_missing, is_number
+from dsht.files.layout import Row, head, tabulate
+from dsht.files.table import Table, check_size
+from dsht.files.text import decode, note
+
+_SEPARATORS = "\t;|, "  # a tie goes to the earlier
+_DECLARED = re.compile(r'\A"?sep=(.)"?[^\n]*', re.IGNORECASE)  # Excel's first line
+
+
+def read_delimited(source: str, data: bytes, expected: Sequence[str], encoding: str | None) -> Table:
+    text, guess = decode(data, source, encoding, expected)
+    if re.match(r'\s*(\{\s*"|\[\s*[\[{]|<[?!a-zA-Z])', text):
+        raise ValueError(f"{source} looks like JSON, XML or HTML, which dsht does not read; save it as CSV")
+    check_size(source, text.count("\n") - 1000, 1)  # a title, comments and blank lines are no rows
+    if declared := _DECLARED.match(text):
+        separator, text = declared[1], text[declared.end() :]
+    else:
+        sample = text[:200_000]
+        if sample.count("\n") < 10:
+            sample = "\n".join(text[:20_000_000].split("\n", 10)[:10])
+        elif len(text) > len(sample):
+            sample = sample.rpartition("\n")[0]
+        separator = max(_SEPARATORS, key=lambda separator: _plausibility(sample, separator))
+    if separator != " ":
+        lines = text.count("\n") + 1
+        check_size(source, lines - 1000, text.count(separator) // lines + 1)
+    table = tabulate(source, _rows(source, text, separator), expected, separator)
+    if guess and not "".join(table.labels).isascii():
+        note(f"{source} is not UTF-8 and was read as {guess}; if names look wrong, give --encoding")
+    return table
+
+
+def _lines(text: str, separator: str) -> Iterator[str]:
+    for match in re.finditer(r"[^\n]*\n|[^\n]+", text):
+        line = match[0]
+        if line.startswith(("# ", "% ")):  # a quote in a comment opens nothing
+            line = line.replace('"', "") if line.count('"') % 2 else line
+        yield line.replace("\t", " ").strip(" \n") + "\n" if separator == " " else line
+
+
+def _rows(source: str, text: str, separator: str) -> Iterator[Row]:
+    reader = csv.reader(_lines(text, separator), delimiter=separator, skipinitialspace=True)
+    number = 1
+    try:
+        for cells in reader:
+            if len(cells) > 1000:
+                check_size(source, 1, len(cells))
+            if reader.line_num > number and _swallowed_rows(cells, separator):
+                raise ValueError(f'{source}, row {number}: a quote (") is opened and not closed')
+            yield Row(number, [cell.strip() for cell in cells])
+            number = reader.line_num + 1
+    except csv.Error:
+        raise ValueError(
+            f'{source}, row {number}: a cell is too long; is a quote (") opened and not closed?'
+        ) from None
+
+
+def _swallowed_rows(cells: list[str], separator: str) -> bool:
+    """Whether a cell of several lines holds what look like further rows."""
+    lines = (line for cell in cells for line in cell.split("\n")[1:])
+    return any(sum(map(is_number, line.split(separator)[:100])) >= min(2, len(cells)) for line in lines)
+
+
+def _plausibility(sample: str, separator: str) -> tuple[bool, float]:
+    """Whether a separator gives a header as long as the rows, and how well it gives even rows of numbers."""
+    if separator != " " and separator not in sample:
+        return False, -1
+    try:
+        rows = head(_rows("", sample, separator))
+    except ValueError:  # reported when the file is read, if this is the separator after all
+        lines = sample.replace('"', "").split("\n")[:200]
+        rows = [Row(0, line.split(separator)) for line in lines if line.strip()]
+    data = [row for row in rows[len(rows) // 2 :] if not row.is_comment][-20:]
+    cells = [cell for row in data for cell in row.cells[:100] if not is_missing(cell)]
+    if not cells:
+        return False, 0
+    width, even = Counter(len(row.cells) for row in data).most_common(1)[0]
+    share = sum(map(is_number, cells)) / len(cells) * even / len(data)
+    if width == 1:  # whatever is absent from the rows "splits" them into one column
+        share *= separator == " "
+    headed = any(0 <= len(row.cells) - width <= row.is_comment and not row.numbers for row in rows)
+    return headed and share > 0.05, share

@@ -1,0 +1,88 @@
+"""The [inputs] table of a campaign file, as the dict that `learn` and `fit` take."""
+
+import inspect
+from collections.abc import Mapping
+from typing import Any
+
+from dsht.basis import Polynomials
+from dsht.basis.description import NAMED
+from dsht.basis.inputs import MAX_INPUTS
+from dsht.errors import finite_number, suggestion, whole_number
+from dsht.files.distributions import distribution, family_called, squeezed, standard_keys
+
+_EXAMPLE = '{ distribution = "uniform", low = 0, high = 1 }'
+_KINDS = ("distribution", "dist", "type", "basis")
+
+
+def declared_inputs(table: Mapping[str, Any]) -> dict[str, Any]:
+    """Bases, distributions and numbers by name, in the file's order. `count` makes y1, y2, … of y."""
+    if not table:
+        raise ValueError(f"[inputs] is missing or empty; it has a line for each input, such as x = {_EXAMPLE}")
+    inputs: dict[str, Any] = {}
+    for name, entry in table.items():
+        try:
+            settings = standard_keys(entry) if isinstance(entry, dict) else {"value": entry}
+            count = settings.pop("count", None)
+            names = [name]
+            if count is not None:
+                names = [f"{name}{k + 1}" for k in range(whole_number("count", count, most=MAX_INPUTS))]
+            if twice := inputs.keys() & names:
+                raise ValueError(f"{min(twice)!r} is declared twice, once through count")
+            inputs |= dict.fromkeys(names, _declaration(settings))
+        except (TypeError, ValueError) as error:
+            raise ValueError(f"input {name!r}: {error}") from None
+        whole_number("the number of inputs", len(inputs), most=MAX_INPUTS)
+    return inputs
+
+
+def _declaration(settings: dict[str, Any]) -> Any:
+    keys = [key for key in _KINDS if key in settings]
+    if len(keys) > 1:
+        raise ValueError(f"give {keys[0]} or {keys[1]}, not both")
+    kind = settings.pop(keys[0]) if keys else _implied(settings)
+    if not isinstance(kind, str):
+        raise ValueError(f"{keys[0]} must be a name in quotes, not {kind!r}")
+    if squeezed(kind) in ("fixed", "constant"):
+        return _fixed(settings)
+    if keys == ["basis"] or squeezed(kind) in NAMED:
+        return _basis(kind, settings)
+    size = settings.pop("size", None)
+    law = distribution(kind, settings)
+    return law if size is None else Polynomials(law, size)
+
+
+def _implied(settings: Mapping[str, Any]) -> str:
+    if "value" in settings:
+        return "fixed"
+    if settings.keys() - {"size"} == {"low", "high"}:
+        return "uniform"
+    for key, value in settings.items():
+        if isinstance(value, dict):
+            raise ValueError(f'a name with a dot needs quotes around it, or {key!r} is no key of an input')
+        if isinstance(value, str):
+            raise ValueError(f"unknown key {key!r}; {suggestion(key, ('distribution', 'basis'))}")
+    raise ValueError(f"it needs a distribution or a basis, as in {_EXAMPLE}")
+
+
+def _fixed(settings: Mapping[str, Any]) -> float:
+    if settings.keys() != {"value"}:
+        raise ValueError("a fixed input has a value and nothing else, as in length = 1.5")
+    value = settings["value"]
+    if isinstance(value, bool) or not isinstance(value, int | float):
+        raise ValueError(f"{value!r} is neither a number nor a table such as {_EXAMPLE}")
+    finite_number("a fixed value", value)
+    return value
+
+
+def _basis(name: str, settings: Mapping[str, Any]) -> Any:
+    if squeezed(name) not in NAMED:
+        hint = f'write distribution = "{name}"' if family_called(name) else suggestion(squeezed(name), NAMED)
+        raise ValueError(f"there is no basis {name!r}; {hint}")
+    system = NAMED[squeezed(name)]
+    known = inspect.signature(system).parameters
+    for key in settings:
+        if key not in known:
+            raise ValueError(f"unknown key {key!r}; {suggestion(key, [*known, 'count'])}")
+    if "size" not in settings:
+        raise ValueError("a basis needs a size: how many of its functions may be used")
+    return system(**settings)

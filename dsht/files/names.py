@@ -1,0 +1,50 @@
+"""Finding a column by name, whatever its letter case, spacing or unit."""
+
+import re
+import unicodedata
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+
+_UNIT = re.compile(r"\s*(\((?!\d+\))[^()]*\)|\[(?!\d+\])[^\[\]]*\])$")
+_PART = re.compile(r"(.+?)(?:\[(\d+)\])?(?:\.(real|imag))?", re.DOTALL)
+
+
+def _folded(name: str) -> str:
+    return re.sub(r"[\s_]+", " ", unicodedata.normalize("NFKC", name)).strip().casefold()
+
+
+def _without_unit(name: str) -> str:
+    return _UNIT.sub("", name)
+
+
+def parts(label: str) -> tuple[str, int | None, str | None]:
+    """`v[3].real` as ("v", 3, "real"): an output, a place in its field, and a part of a complex value."""
+    found = _PART.fullmatch(label)
+    return (found[1], found[2] and int(found[2]), found[3]) if found else (label, None, None)  # type: ignore[return-value]
+
+
+def key(label: str) -> str:
+    """What is left of a label when all that may vary is taken away."""
+    return _folded(_without_unit(parts(label)[0]))
+
+
+class Header:
+    """A table's column names."""
+
+    def __init__(self, labels: Sequence[str]) -> None:
+        def index(spelling: Callable[[str], str]) -> dict[str, list[int]]:
+            columns = defaultdict(list)
+            for column, label in enumerate(labels):
+                columns[spelling(label)].append(column)
+            return dict(columns)
+
+        self._indexes = [
+            (str, index(str)),
+            (str, index(_without_unit)),
+            (_folded, index(_folded)),
+            (_folded, index(lambda label: _folded(_without_unit(label)))),
+        ]
+
+    def find(self, name: str) -> list[int]:
+        """The columns that match most closely: none, one, or several that match equally well."""
+        return next((found for spell, index in self._indexes if (found := index.get(spell(name)))), [])

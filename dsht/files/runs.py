@@ -1,0 +1,168 @@
+"""Runs from a table, or from a table of inputs beside one of outputs."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dsht.basis import Array
+from dsht.errors import listing
+from dsht.files.columns import (
+    Output,
+    grouped,
+    input_columns,
+    named_outputs,
+    read_points,
+    spare_columns,
+    unnamed_outputs,
+)
+from dsht.files.table import Table
+from dsht.files.text import note
+
+
+@dataclass(frozen=True, eq=False)
+class Runs:
+    """Points and values, one run a row, with NaN where a value is missing."""
+
+    names: tuple[str, ...]
+    points: Array
+    values: dict[str, Array]
+    table: Table  # the one with the points
+
+
+def read_runs(tables: Sequence[Table], inputs: Mapping[str, Any] | None, outputs: Sequence[str]) -> Runs:
+    """Without `inputs`, every other column of numbers is one. Without `outputs`, likewise."""
+    first, last = tables[0], tables[-1]
+    found = named_outputs(last, outputs)
+    if first is not last and not found and named_outputs(first, outputs):
+        first, last = last, first
+        found = named_outputs(last, outputs)
+    if len(found) < len(outputs) and not _by_position(last, found, first is not last):
+        raise last.lacks([name for name in outputs if not named_outputs(last, [name])] or outputs)
+    taken = [column for output in found.values() for column in output.columns] if first is last else []
+    fixed = {name: value for name, value in (inputs or {}).items() if isinstance(value, int | float)}
+    if first is last and not found and not any(first.labels) and (inputs is None or len(outputs) > 1):
+        taken = list(range(len(first.labels)))[-max(len(outputs), 1) :]
+    if inputs is None:
+        if first is last and not taken:
+            raise ValueError(f"name the outputs with --outputs; {first.source} has {listing(first.labels, 30)}")
+        columns = _other_columns(first, taken)
+    else:
+        columns = input_columns(first, list(inputs), fixed, taken if taken or first is not last else None)
+    if not found:
+        shared = [k for name in columns if (k := last.find(name)) is not None]
+        rest = spare_columns(last, columns.values() if first is last else shared)
+        found = _remaining_outputs(last, outputs, rest)
+    names = tuple(columns if inputs is None else inputs)
+    points = read_points(first, names, fixed, columns)
+    values = {name: output.values(last) for name, output in found.items()}
+    used = [column for output in found.values() for column in output.columns]
+    _check_filled(first, list(columns.values()), points[:, [name in columns for name in names]])
+    _check_filled(last, used, np.column_stack(list(values.values())))
+    if first is last:
+        _note_unused(first, [*columns.values(), *used])
+    else:
+        _note_unused(first, list(columns.values()))
+        _note_unused(last, used)
+        rows = _partners(first, last)
+        values = {name: np.concatenate([part, part[:1] * np.nan])[rows] for name, part in values.items()}
+    runs = Runs(names, points, values, first)
+    _note_incomplete(runs)
+    return runs
+
+
+def _by_position(table: Table, found: Mapping[str, Output], alone: bool) -> bool:
+    """Whether names may be given to a table's columns in order, since it has none."""
+    return not found and (not any(table.labels) or (alone and all(map(str.isdigit, filter(None, table.labels)))))
+
+
+def _other_columns(table: Table, outputs: Sequence[int]) -> dict[str, int]:
+    columns = spare_columns(table, outputs)
+    if table.dakota and outputs:
+        columns = [column for column in columns if column < min(outputs)]
+        note(
+            f"{table.source}: a Dakota table does not mark where its inputs end; "
+            f"the columns before {table.title(min(outputs))} are taken as inputs"
+        )
+    if not columns:
+        raise ValueError(f"{table.source} has no columns of numbers besides the outputs, so there are no inputs")
+    names = [table.labels[column] or f"x{k + 1}" for k, column in enumerate(columns)]
+    if len(set(names)) < len(names):
+        twice = next(name for name in names if names.count(name) > 1)
+        raise ValueError(f"{table.source} has several columns called {twice!r}; rename all but one")
+    return dict(zip(names, columns, strict=True))
+
+
+def _remaining_outputs(table: Table, names: Sequence[str], columns: Sequence[int]) -> dict[str, Output]:
+    if not columns:
+        raise ValueError(f"{table.source} has no column of numbers left for an output")
+    if names or not any(table.labels):
+        return unnamed_outputs(table, names or ["y"], columns)
+    found = grouped(table, columns)
+    note(f"without --outputs, the outputs are taken to be {listing(found)}")
+    return found
+
+
+def _check_filled(table: Table, columns: Sequence[int], values: Array) -> None:
+    if np.isfinite(values).any(axis=0).all():
+        return
+    empty = [column for column in columns if not np.isfinite(table.numbers([column])).any()]
+    hint = "; if it holds formulas, open the workbook and save it again" * (table.is_text and not table.separator)
+    raise ValueError(f"{table.source}: column {listing(map(table.title, empty))} holds no number{hint}")
+
+
+def _note_unused(table: Table, used: Sequence[int]) -> None:
+    if unused := sorted(set(range(len(table.labels))) - set(used)):
+        note(f"{table.source}: columns not used: {listing(map(table.title, unused), 12)}")
+
+
+def _note_incomplete(runs: Runs) -> None:
+    """The fit counts the runs that it leaves out; this says where they are in the file."""
+    holes = {name: ~np.isfinite(runs.points[:, j]) for j, name in enumerate(runs.names)}
+    for name, values in runs.values.items():
+        holes[name] = ~np.isfinite(values).reshape(len(values), -1).all(axis=1)
+    places = [
+        f"{name!r} in row{'s' * (int(hole.sum()) > 1)} {listing(runs.table.rows[hole])}"
+        for name, hole in holes.items()
+        if hole.any()
+    ]
+    if places:
+        note(f"{runs.table.source}: no finite value for {'; '.join(places[:6])}{'; and more' * (len(places) > 6)}")
+
+
+def _partners(first: Table, second: Table) -> Array:
+    """For each row of `first`, its row of `second`; -1 where that one is blank or absent."""
+    for column, label in enumerate(first.labels):
+        twin = second.find(label) if any(first.labels) and any(second.labels) else None
+        if twin is not None and first.is_identifier(column) and second.is_identifier(twin):
+            return _by_identifier(first, column, second, twin)
+    if len(first) == len(second):
+        return np.arange(len(first))
+    here, there = first.rows - first.top, second.rows - second.top
+    if here[-1] == there[-1] == len(first):  # a blank line stands for a run without a value
+        rows = np.full(len(first), -1)
+        rows[there - 1] = np.arange(len(second))
+        return rows
+    raise ValueError(
+        f"{first.source} has {len(first):,} runs but {second.source} has {len(second):,}; "
+        "write nan for a run without a value, or give both files a column called run"
+    )
+
+
+def _by_identifier(first: Table, column: int, second: Table, twin: int) -> Array:
+    here, there = first.identifiers(column), second.identifiers(twin)
+    if here == there:
+        return np.arange(len(first))
+    row_of = {identifier: row for row, identifier in enumerate(there)}
+    known = set(here)
+    if len(row_of) < len(there) or len(known) < len(here):
+        raise ValueError(
+            f"column {first.title(column)} differs between {first.source} and {second.source}, and has "
+            "repeated values, so their rows cannot be paired; put inputs and outputs in one file"
+        )
+    for row, identifier in enumerate(there):
+        if identifier not in known:
+            raise ValueError(f"{second.place(row, twin)}: {first.source} has no run {identifier}")
+    note(f"the rows of {first.source} and {second.source} are paired by column {first.title(column)}")
+    return np.array([row_of.get(identifier, -1) for identifier in here])

@@ -1,0 +1,79 @@
+"""SALib's parameter files: a row `name p1 p2 [group [distribution]]` for each input."""
+
+import csv
+import re
+from typing import Any
+
+from dsht.basis.inputs import MAX_INPUTS
+from dsht.errors import finite_number, listing, suggestion, whole_number
+from dsht.files.cells import is_number, number
+from dsht.files.distributions import distribution, family_called
+from dsht.files.text import note
+
+_PARAMETERS = {
+    "unif": ("low", "high"),
+    "logunif": ("low", "high"),
+    "norm": ("mean", "std"),
+    "lognorm": ("log_mean", "log_std"),
+    "weibull": ("shape", "scale"),
+    "triang": ("high", "peak"),
+}
+
+
+def salib_inputs(source: str, text: str) -> dict[str, Any]:
+    """Distributions by name, in the file's order."""
+    lines = [re.sub(r"(^|\s)#.*", "", line).strip() for line in text.split("\n")]
+    rows = {row: line for row, line in enumerate(lines, 1) if line.strip(",;\t")}
+    if not rows:
+        raise ValueError(f"{source} declares no inputs")
+    whole_number(f"{source}: the number of inputs", len(rows), most=MAX_INPUTS)
+    inputs, groups = {}, {}
+    for row, line in rows.items():
+        try:
+            name, group, law = _entry(_fields(line))
+            if name in inputs:
+                raise ValueError(f"input {name!r} is declared twice")
+        except (ValueError, csv.Error) as error:
+            raise ValueError(f"{source}, row {row}: {error}") from None
+        inputs[name] = law
+        if group.upper() not in ("", "NA"):
+            groups[group] = None
+    if groups:
+        note(f"{source}: the groups {listing(groups)} are not used; indices are given for single inputs")
+    return inputs
+
+
+def _fields(line: str) -> list[str]:
+    for separator in ";\t, ":
+        spaced = line.replace("\t", " ") if separator == " " else line
+        fields = [cell.strip() for cell in next(csv.reader([spaced], delimiter=separator, skipinitialspace=True))]
+        while fields and not fields[-1]:
+            fields.pop()
+        if 3 <= len(fields) <= 5 and is_number(fields[1]) and is_number(fields[2]):
+            return fields
+    raise ValueError(
+        f"{line[:60]!r} is not of the form `name number number [group [distribution]]`; "
+        "a SALib parameter file has no header, and a campaign file's name ends in .toml"
+    )
+
+
+def _entry(fields: list[str]) -> tuple[str, str, Any]:
+    name, first, second, group, kind = [*fields, "", ""][:5]
+    try:
+        if not kind and family_called(group):
+            raise ValueError(f"{group!r} stands in the column for groups; write NA before it")
+        if not kind and is_number(group) and not group.isdigit():
+            raise ValueError(f"{group!r} stands in the column for groups; the format has two parameters only")
+        family = family_called(kind or "unif")
+        keys = next((keys for word, keys in _PARAMETERS.items() if family_called(word) == family), None)
+        if family is None or keys is None:
+            raise ValueError(f"the format has no distribution {kind!r}; {suggestion(kind, _PARAMETERS)}")
+        values = [number(cell, None if "," in cell else ".") for cell in (first, second)]
+        if family != "triangular":
+            return name, group, distribution(family, dict(zip(keys, values, strict=True)))
+        high, peak = finite_number("the upper end", values[0], positive=True), values[1]
+        if not 0 <= peak <= 1:
+            raise ValueError(f"triang takes the upper end and the peak as a fraction of it, not {peak:g}")
+        return name, group, distribution(family, {"low": 0, "mode": peak * high, "high": high})
+    except ValueError as error:
+        raise ValueError(f"input {name!r}: {error}") from None

@@ -1,0 +1,144 @@
+"""A table that has been read, from whatever kind of file."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from dsht.basis import Array
+from dsht.errors import listing, suggestion
+from dsht.files.cells import Marks, decimal_mark, is_missing, is_number, number
+from dsht.files.names import Header
+
+MAX_BYTES = 250_000_000
+MAX_ROWS = 1_000_000
+MAX_COLUMNS = 200_000
+MAX_CELLS = 20_000_000
+
+_INDEX_NAME = re.compile(
+    r"|#|unnamed: \d+|(eval|run|case|sample|row|sim|simulation|trial|job)?[ _]?(id|idx|index|no\.?|nr\.?|number|#)?"
+)
+
+
+def check_size(source: str, rows: int, columns: int, most_cells: int = MAX_CELLS) -> None:
+    sizes = (("rows", rows, MAX_ROWS), ("columns", columns, MAX_COLUMNS), ("cells", rows * columns, most_cells))
+    for what, count, limit in sizes:
+        if count > limit:
+            raise ValueError(f"{source} has at least {count:,} {what}, past the limit of {limit:,}")
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """Cells stay text until a column is asked for, so columns that nobody needs may hold anything."""
+
+    source: str  # for messages
+    labels: tuple[str, ...]  # "" where a column has no name
+    cells: Array  # (rows, columns) of text, or of numbers from a NumPy file
+    rows: Array  # each row's number in the file
+    top: int = 0  # the number of the header's last row
+    separator: str = ""
+    decimal: str | None = None  # as the user gave it
+    dakota: bool = False
+
+    def __len__(self) -> int:
+        return len(self.cells)
+
+    @property
+    def is_text(self) -> bool:
+        return self.cells.dtype.kind == "T"
+
+    @cached_property
+    def _header(self) -> Header:
+        return Header(self.labels)
+
+    def find(self, name: str) -> int | None:
+        """The column of this name, if there is one."""
+        columns = self._header.find(name)
+        if len(columns) > 1:
+            found = listing(f"{column + 1} ({self.labels[column]!r})" for column in columns)
+            raise ValueError(f"{self.source}: {name!r} may be any of the columns {found}; rename all but one")
+        return columns[0] if columns else None
+
+    def lacks(self, names: Sequence[str], among: Sequence[int] | None = None) -> ValueError:
+        """The error for columns that are not there. It suggests one from `among`."""
+        labels = [label for label in self.labels if label]
+        problem = f"{self.source} has no column {listing(map(repr, names))}"
+        if not labels:
+            return ValueError(f"{problem}: it has no row of column names above its numbers")
+        hint = suggestion(names[0], labels if among is None else [self.labels[column] for column in among])
+        return ValueError(
+            f"{problem}; {hint + ' Its' if hint.endswith('?') else 'its'} columns are {listing(labels, 30)}"
+        )
+
+    def title(self, column: int) -> str:
+        return repr(self.labels[column]) if self.labels[column] else str(column + 1)
+
+    def place(self, row: int, column: int) -> str:
+        return f"{self.source}, row {self.rows[row]}, column {self.title(column)}"
+
+    def numbers(self, columns: Sequence[int]) -> Array:
+        """`(rows, columns)`, with NaN for missing values. Any other cell that is no number is an error."""
+        if not self.is_text:
+            block = self.cells[:, columns]
+            return block if block.imag.any() else block.real
+        block = np.empty((len(self), len(columns)))
+        for k, column in enumerate(columns):
+            block[:, k] = self._parse(column)
+        return block
+
+    @cached_property
+    def _marks(self) -> Marks:
+        step = max(1, 100_000 // len(self.labels))
+        marks = Marks(frozenset(), frozenset())
+        for start in range(0, len(self), step):
+            marks |= Marks.seen("\n".join(self.cells[start : start + step].ravel().tolist()))
+        return marks
+
+    def _parse(self, column: int) -> list[float]:
+        cells: list[str] = self.cells[:, column].tolist()
+        lines = "\n".join(cells)
+        decimal = self.decimal or decimal_mark(lines, self._marks, self.separator == ";")
+        # Python's own float is many times faster, but it takes 1_000 too.
+        plain = decimal is not None and not re.search("[_,]" if decimal == "." else "[_.]", lines)
+        values = []
+        for row, cell in enumerate(cells):
+            try:
+                values.append(float(cell.replace(",", ".") if plain else "?"))
+            except ValueError:
+                try:
+                    values.append(number(cell, decimal))
+                except ValueError as error:
+                    raise ValueError(f"{self.place(row, column)}: {error}") from None
+        return values
+
+    def is_numeric(self, column: int) -> bool:
+        """Whether a column is meant to hold numbers, even if some cells do not."""
+        if not self.is_text:
+            return bool(np.isfinite(self.cells[:, column]).any())
+        given = [cell for cell in self.cells[:200, column].tolist() if not is_missing(cell)]
+        return 2 * sum(map(is_number, given)) >= max(len(given), 1)
+
+    def is_index(self, column: int) -> bool:
+        """Whether a column numbers the rows: it says so by name, or it comes first and counts them."""
+        label = self.labels[column].casefold()
+        by_name = any(self.labels) and _INDEX_NAME.fullmatch(label)
+        if not (by_name or column == 0):
+            return False
+        try:
+            values = self.numbers([column])[:, 0]
+        except ValueError:
+            return False
+        counts = len(values) > 2 and values[0] in (0, 1) and np.all(np.diff(values) == 1)
+        return bool(counts or (by_name and np.all(values == np.round(values))))
+
+    def is_identifier(self, column: int) -> bool:
+        """Whether a column tells the runs apart, by number or by name."""
+        label = self.labels[column].casefold()
+        return self.is_index(column) or bool(label and _INDEX_NAME.fullmatch(label) and not self.is_numeric(column))
+
+    def identifiers(self, column: int) -> list[str]:
+        if self.is_numeric(column):
+            return [f"{value:.17g}" for value in self.numbers([column])[:, 0]]
+        return self.cells[:, column].tolist()

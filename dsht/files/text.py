@@ -1,0 +1,109 @@
+"""Text as people save it: any common encoding and line end. Every reader of text starts here."""
+
+import codecs
+import re
+import warnings
+from collections.abc import Iterable
+from pathlib import Path
+
+from dsht.errors import DshtWarning, suggestion
+
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp1253", "gbk", "cp932", "cp949", "cp950", "mac-roman", "cp850")
+_NOT_TEXT = {
+    b"\xd0\xcf\x11\xe0": "an old or password-protected Excel workbook",
+    b"PK\x03\x04": "a zip archive or an office document",
+    b"\x1f\x8b": "compressed with gzip",
+    b"\x89HDF": "an HDF5 file",
+    b"MATLAB ": "a MATLAB file",
+    b"PAR1\x15": "a Parquet file",
+    b"%PDF": "a PDF file",
+    b"{\\rtf": "rich text",
+}
+_FENCED = re.compile(r"\A(\s*)```[^\n]*(\n.*)```\s*\Z", re.DOTALL)
+
+
+class Note(DshtWarning):
+    """How a file was understood, where the user might have meant something else."""
+
+
+def note(message: str) -> None:
+    warnings.warn(message, Note, stacklevel=2)
+
+
+def read_bytes(path: Path, limit: int) -> bytes:
+    """A file or pipe, unless it is empty or longer than `limit` bytes."""
+    if path.is_dir():
+        raise ValueError(f"{path} is a folder, but a file is needed here")
+    if not path.exists():
+        beside = [entry.name for entry in path.parent.glob("*")]
+        hint = suggestion(path.name, beside)
+        raise FileNotFoundError(f"there is no file {path}" + (f"; {hint}" if hint.endswith("?") else ""))
+    size = path.stat().st_size
+    if size <= limit:
+        with path.open("rb") as file:
+            data = file.read(size + 1 if path.is_file() else limit + 1)
+        size = len(data)
+    if size > limit:
+        raise ValueError(f"{path} has {size / 1e6:,.0f} MB, past the limit of {limit / 1e6:,.0f} MB")
+    if not data:
+        raise ValueError(f"{path} is empty")
+    return data
+
+
+def decode(
+    data: bytes, source: str, encoding: str | None = None, expected: Iterable[str] = ()
+) -> tuple[str, str | None]:
+    """The text, with "\\n" as its line end, and the legacy code page if one had to be guessed.
+
+    Digits and separators are the same in all code pages, so a guess can only change letters. It falls on
+    the page in which most of the `expected` words occur.
+    """
+    for signature, kind in _NOT_TEXT.items():
+        if data.startswith(signature):
+            raise ValueError(f"{source} is {kind}, which dsht does not read; save it as plain text")
+    encoding, guess = _marked_encoding(data) or encoding, None
+    try:
+        text = data.decode(encoding or "utf-8")
+    except LookupError:
+        raise ValueError(f"there is no encoding {encoding!r}; try cp1252, cp1251, gbk or cp932") from None
+    except UnicodeError as error:
+        if encoding:
+            raise ValueError(f"{source} is damaged, or is not in {encoding}: {error}") from None
+        data = data.removeprefix(codecs.BOM_UTF8)
+        guess = _likeliest_page(data[: 2**20], expected)
+        text = data.decode(guess, "replace")
+    if "\0" in text:
+        raise ValueError(f"{source} is not a text file, or is damaged: it holds zero bytes")
+    text = text.replace("\ufeff", "").replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    text = _FENCED.sub(r"\1\2", text.rstrip("\x1a"))
+    if not text or text.isspace():
+        raise ValueError(f"{source} is empty")
+    return text, guess
+
+
+def _marked_encoding(data: bytes) -> str | None:
+    for mark, encoding in _MARKS.items():
+        if data.startswith(mark):
+            return encoding
+    # Without a mark, UTF-16 shows by the zero half of each ASCII character.
+    even, odd = data[:2000:2], data[1:2000:2]
+    for zeros, others, encoding in ((odd, even, "utf-16-le"), (even, odd, "utf-16-be")):
+        if zeros.count(0) > len(zeros) / 2 and others.count(0) < len(others) / 20:
+            return encoding
+    return None
+
+
+def _likeliest_page(data: bytes, expected: Iterable[str]) -> str:
+    words = [word.casefold() for word in expected if not word.isascii()][:100]
+
+    def found(page: str) -> int:
+        text = data.decode(page, "replace").casefold()
+        return sum(word in text for word in words)
+
+    return max(_CODE_PAGES, key=found) if words else _CODE_PAGES[0]

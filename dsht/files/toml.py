@@ -1,0 +1,61 @@
+"""TOML as people save it on Windows, or paste it from a web page."""
+
+import re
+import tomllib
+from typing import Any
+
+from dsht.files.text import note
+
+_TOKENS = re.compile(
+    r'''(?P<long>"""(?:\\.|[^\\])*?"{3,5}|\'\'\'.*?'{3,5})'''
+    r'''|(?P<basic>"(?:\\[^\n]|[^"\\\n])*")|(?P<literal>'[^'\n]*')|(?P<comment>\#[^\n]*)'''
+    r"|(?P<space>[\u00a0\u2009\u202f\u3000])",
+    re.DOTALL,
+)
+_ESCAPE = re.compile(r'\\(["\\btnfr]|u[0-9a-fA-F]{4}|U[0-9a-fA-F]{8})')
+_UNESCAPED = str.maketrans({"\b": "/b", "\t": "/t", "\n": "/n", "\f": "/f", "\r": "/r", "\\": "/"})
+_HINTS = {
+    r"[“”‘’„]": "use plain quotes, not typographic ones",
+    r"\u2212": "use a plain minus sign",
+    r"=\s*[+-]?\d+,\d": "numbers take a decimal point",
+    r"=\s*[+-]?(\.\d|\d+\.(?!\d))": "a decimal point needs a digit on both sides, as in 0.5 and 2.0",
+    r"\d[dD][+-]?\d": "write exponents with e",
+    r"=\s*(True|False)\b": "write true and false in lower case",
+    r"=\s*(?!true\b|false\b|inf\b|nan\b)[^\W\d]": "text needs quotes around it",
+    r'\\"\s*$': "end a path without a backslash",
+    r"\{[^}]*$": "keep what is between { and } on one line",
+    r"^[^=]*[^\x00-\x7f][^=]*=": "a name with letters beyond A to Z needs quotes around it",
+}
+
+
+def parse_toml(source: str, text: str, code_page: str | None) -> dict[str, Any]:
+    """The document, or an error that shows the line. `code_page` is the one guessed, if the text needed one."""
+    text = _TOKENS.sub(_mended, text)
+    if code_page and not text.isascii():
+        note(f"{source} is not UTF-8 and was read as {code_page}; if names look wrong, save it as UTF-8")
+    try:
+        return tomllib.loads(text)
+    except RecursionError:
+        raise ValueError(f"{source} is nested too deeply") from None
+    except tomllib.TOMLDecodeError as error:
+        lines = text.rstrip().split("\n")
+        place = re.search(r"at line (\d+)", str(error))
+        line = lines[min(int(place[1]), len(lines)) - 1 if place else -1].strip()
+        bare = re.sub(r'"[^"]*[^"\\]"', '""', line)
+        hint = next((f"; {hint}" for pattern, hint in _HINTS.items() if re.search(pattern, bare)), "")
+        raise ValueError(f"{source} is not valid TOML: {error}{hint}\n    {line[:200]}") from None
+
+
+def _mended(token: re.Match[str]) -> str:
+    if token["comment"]:
+        return ""
+    if token["space"]:
+        return " "
+    if token["basic"] and "\\" in _ESCAPE.sub("", token["basic"]):
+        return '"' + token["basic"][1:-1].replace("\\", "\\\\").replace('"', '\\"') + '"'  # "data\solver.py"
+    return token[0]
+
+
+def as_path(text: str) -> str:
+    """A path with forward slashes. In "runs\\beam.zarr", TOML has read the \\b as a backspace."""
+    return text.translate(_UNESCAPED)

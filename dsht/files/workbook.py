@@ -1,0 +1,86 @@
+"""Tables in Excel workbooks (xlsx)."""
+
+import io
+import warnings
+import zipfile
+from collections.abc import Iterator, Sequence
+from contextlib import closing, contextmanager
+from typing import Any
+
+from dsht.errors import listing, optional, suggestion
+from dsht.files.layout import Row, head, matches, tabulate
+from dsht.files.table import MAX_BYTES, Table, check_size
+from dsht.files.text import note
+
+MAX_CELLS = 2_000_000  # openpyxl reads about 100,000 a second
+
+
+def read_workbook(source: str, data: bytes, expected: Sequence[str], sheet: str | None) -> Table:
+    openpyxl = optional("openpyxl", "excel")
+    with _reading(source), zipfile.ZipFile(io.BytesIO(data)) as archive:
+        size = sum(entry.file_size for entry in archive.infolist())
+    if size > MAX_BYTES:
+        raise ValueError(f"{source} unpacks to {size / 1e6:,.0f} MB, past the limit of {MAX_BYTES / 1e6:.0f} MB")
+    with warnings.catch_warnings(), _reading(source):
+        warnings.simplefilter("ignore")  # of styles and extensions, which hold no values
+        book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
+    with closing(book):
+        sheets = {page.title: page for page in book.worksheets}
+        title = _likeliest(source, sheets, expected) if sheet is None else _named(source, sheets, sheet)
+        source = f"{source}, sheet {title!r}" if len(sheets) > 1 else source
+        return tabulate(source, _rows(source, sheets[title]), expected)
+
+
+@contextmanager
+def _reading(source: str) -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:  # openpyxl passes on whatever its parsers raise
+        raise ValueError(f"{source} is a damaged workbook ({error}); open it and save it again") from None
+
+
+def _named(source: str, sheets: dict[str, Any], name: str) -> str:
+    for title in sheets:
+        if title.strip().casefold() == name.strip().casefold():
+            return title
+    raise ValueError(f"{source} has no sheet {name!r}; {suggestion(name, sheets)}")
+
+
+def _likeliest(source: str, sheets: dict[str, Any], expected: Sequence[str]) -> str:
+    """The one sheet with numbers under most of the expected names."""
+    scores = {}
+    for title, page in sheets.items():
+        rows = head(_rows(source, page))
+        if any(row.numbers for row in rows):
+            scores[title] = (max(matches(row, expected) for row in rows), page.sheet_state == "visible")
+    if not scores:
+        raise ValueError(f"{source} has no rows of numbers; if it has formulas, open it and save it again")
+    best = [title for title, score in scores.items() if score == max(scores.values())]
+    if len(best) > 1:
+        raise ValueError(f"{source} has tables in the sheets {listing(map(repr, best))}; choose one with --sheet")
+    if len(scores) > 1:
+        note(f"{source}: read the sheet {best[0]!r} only; --sheet chooses another")
+    return best[0]
+
+
+def _rows(source: str, page: Any) -> Iterator[Row]:
+    page.reset_dimensions()  # some writers declare a range that leaves out rows
+    values, number, filled = page.iter_rows(values_only=True), 0, 0
+    while True:
+        with _reading(source):
+            row = next(values, None)
+        if row is None:
+            return
+        number += 1
+        cells = [_text(value) for value in row]
+        while cells and not cells[-1]:
+            cells.pop()
+        filled += bool(cells)
+        check_size(source, filled, len(cells), MAX_CELLS)
+        yield Row(number, cells)
+
+
+def _text(value: Any) -> str:
+    text = "" if value is None else str(value).strip()
+    # A fourth decimal keeps a true number such as 1.234 from ever being taken for thousands.
+    return text + "0" if isinstance(value, float) and text[-4:-3] == "." and "e" not in text else text

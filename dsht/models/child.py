@@ -1,0 +1,102 @@
+"""A Python model's own process: it loads the function, then answers one call after another."""
+
+import gc
+import os
+import pickle
+import sys
+from collections.abc import Mapping
+from dataclasses import dataclass
+from multiprocessing.connection import Connection
+from multiprocessing.reduction import ForkingPickler
+from types import FunctionType
+from typing import Any
+
+from dsht.models.base import RunFailed
+from dsht.models.guard import launch
+from dsht.models.parcel import is_installed
+from dsht.models.reasons import describe, verdict
+
+_SAFE_TO_FORK = ("numpy", "scipy", "pandas", "cloudpickle")
+
+
+@dataclass(frozen=True)
+class Loaded:
+    """What a child says once it has its function."""
+
+    libraries: tuple[str, ...]  # which the launcher may import, so that later children need not
+    files: dict[str, str]  # of the user's own modules that were imported, by module
+
+
+def main() -> None:
+    descriptor = launch(int(sys.argv[1]), int(sys.argv[2]))
+    if descriptor is None:
+        os._exit(0)
+    gc.freeze()  # or the collector would copy every page that is shared with the launcher
+    del sys.argv[1:]
+    os.set_inheritable(descriptor, False)
+    sys.stdout.reconfigure(line_buffering=True)  # type: ignore[union-attr]
+    if "numpy.random" in sys.modules:
+        sys.modules["numpy.random"].seed()  # or all forks would draw the same numbers
+    ForkingPickler.reducer_override = _by_value  # type: ignore[method-assign,assignment]
+    try:
+        _serve(Connection(descriptor))
+    except (EOFError, ConnectionError):  # the owner is gone
+        return
+
+
+def _serve(channel: Connection) -> None:
+    request, before, me = channel.recv_bytes(), set(sys.modules), os.getpid()
+    try:
+        function = pickle.loads(request).load()
+    except BaseException as error:
+        channel.send(verdict(error))
+        return
+    channel.send(_loaded(before))
+    while request := channel.recv_bytes():
+        try:
+            reply = _pickled(function(pickle.loads(request)))
+        except BaseException as error:
+            reply = pickle.dumps(verdict(error))
+        if os.getpid() != me:  # a fork made by the model has come back here
+            os._exit(0)
+        channel.send_bytes(reply)
+
+
+def _loaded(before: set[str]) -> Loaded:
+    libraries, files = ["numpy"], {}
+    for name, module in sys.modules.copy().items():
+        if name.partition(".")[0] in _SAFE_TO_FORK:
+            if name.count(".") <= 1 and "._" not in name:
+                libraries.append(name)
+        elif name not in before:
+            file = getattr(module, "__dict__", {}).get("__file__")
+            if isinstance(file, str) and os.path.isfile(file) and not is_installed(file):
+                files[name] = os.path.abspath(file)
+    return Loaded(tuple(libraries), files)
+
+
+def _pickled(value: Any) -> bytes:
+    try:
+        return pickle.dumps(_plain(value), pickle.HIGHEST_PROTOCOL)
+    except Exception as error:
+        raise RunFailed(
+            f"the model returned {type(value).__name__}, not numbers ({describe(error)})"
+        ) from None
+
+
+def _plain(value: Any) -> Any:
+    """Without the user's own container classes, which the other side may not know."""
+    if isinstance(value, Mapping):
+        return {name: _plain(part) for name, part in value.items()}
+    return list(value) if isinstance(value, list | tuple) else value
+
+
+def _by_value(_: Any, thing: Any) -> Any:
+    """Let `multiprocessing` send functions that came here in a parcel, and so cannot be imported."""
+    if not isinstance(thing, FunctionType) or is_installed(thing.__code__.co_filename):
+        return NotImplemented
+    if getattr(sys.modules.get(thing.__module__), thing.__qualname__, None) is thing:
+        return NotImplemented
+    import cloudpickle
+
+    return pickle.loads, (cloudpickle.dumps(thing),)

@@ -1,0 +1,45 @@
+"""The files through which Dakota talks to a driver, in its standard format."""
+
+import re
+from collections.abc import Mapping, Sequence
+
+from dsht.models.numbers import parse_number
+from dsht.models.reasons import shorten
+
+PARAMETERS, RESULTS = "params.in", "results.out"
+
+
+def parameters(values: Mapping[str, float], responses: Sequence[str], run: int) -> bytes:
+    """A request for the value of each response. Whole numbers are Dakota's discrete variables."""
+    continuous = [name for name, value in values.items() if isinstance(value, float)]
+    lines: list[tuple[object, str]] = [(len(values), "variables")]
+    lines += [
+        (f"{value:.16e}" if isinstance(value, float) else value, name) for name, value in values.items()
+    ]
+    lines += [(len(responses), "functions")]
+    lines += [(1, f"ASV_{k}:{name}") for k, name in enumerate(responses, 1)]
+    lines += [(len(continuous), "derivative_variables")]
+    lines += [(list(values).index(name) + 1, f"DVV_{k}:{name}") for k, name in enumerate(continuous, 1)]
+    lines += [(0, "analysis_components"), (run + 1, "eval_id"), (0, "metadata")]
+    return "".join(f"{value:>43} {tag}\n" for value, tag in lines).encode()
+
+
+def results(text: str, responses: Sequence[str]) -> dict[str, float]:
+    """Values stand in order, each with or without a label. Raises ValueError with the reason."""
+    if text.lstrip().lower().startswith("fail"):
+        raise ValueError(f"the driver says {shorten(text)!r}")
+    values: list[float] = []
+    labels: dict[int, str] = {}
+    for line in re.sub(r"\[\[[^\]]*\]\]|\[[^\]]*\]", " ", text).splitlines():  # without derivatives
+        for place, word in enumerate(line.split()):
+            try:
+                values.append(parse_number(word))
+            except ValueError:
+                if place == 0 or len(values) - 1 in labels:
+                    raise
+                labels[len(values) - 1] = word
+    if len(values) != len(responses):
+        raise ValueError(f"it holds {len(values)} values, but outputs names {len(responses)}")
+    if sorted(labels.values()) == sorted(responses):  # then the labels settle the order
+        return {name: values[k] for name in responses for k in labels if labels[k] == name}
+    return dict(zip(responses, values, strict=True))

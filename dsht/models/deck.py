@@ -1,0 +1,172 @@
+"""What goes into a run: the command line, the filled templates and the copied files."""
+
+import os
+import shutil
+import stat
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from dsht.models.base import Unavailable
+from dsht.models.fingerprint import digest, digest_file
+from dsht.models.sources import Sources
+from dsht.models.templates import Template
+
+_SCRIPTS = {".py", ".sh", ".bash", ".pl", ".r", ".jl", ".m", ".rb", ".js", ".tcl", ".lua", ".awk", ".jar"}
+
+
+class Deck:
+    """Reads the user's files once, under `home`. `results` are files that a run must write itself."""
+
+    def __init__(
+        self,
+        command: Sequence[str],
+        templates: Sequence[str],
+        files: Sequence[str],
+        home: Path,
+        results: set[str],
+    ) -> None:
+        self._home, self._results = home, results
+        self._templates: dict[str, tuple[Template, int]] = {}
+        self._copies: dict[str, Path] = {}
+        self._folders: list[str] = []
+        self._watched: dict[Path, tuple[tuple[int, int], str]] = {}
+        self.parts: dict[str, str] = {}
+        try:
+            self._read(templates, files)
+            self._arguments = [self._argument(word, k == 0) for k, word in enumerate(command)]
+        except OSError as error:
+            raise ValueError(f"the model's file {error.filename} cannot be read: {error.strerror}") from None
+        words = [
+            word if isinstance(found, Template) or found not in self._programs() else Path(word).name
+            for word, found in zip(command, self._arguments, strict=True)
+        ]
+        self.parts["command"] = digest(repr([Path(words[0]).name, *words[1:]]))
+
+    def check(self, values: Mapping[str, Any]) -> set[str]:
+        """The names that the templates and arguments use."""
+        templates = [template for template, _ in self._templates.values()]
+        templates += [argument for argument in self._arguments if isinstance(argument, Template)]
+        return {name for template in templates for name in template.check(values)}
+
+    def render(self, values: Mapping[str, Any]) -> tuple[list[str], dict[str, bytes]]:
+        """The command line and the files of one run."""
+        arguments = [a if isinstance(a, str) else os.fsdecode(a.render(values)) for a in self._arguments]
+        return arguments, {name: template.render(values) for name, (template, _) in self._templates.items()}
+
+    def lay_out(self, folder: Path, texts: Mapping[str, bytes]) -> None:
+        for path, (stamp, known) in list(self._watched.items()):
+            if (now := _stamp(path)) != stamp:
+                if digest_file(path) != known:
+                    raise Unavailable(f"{path} has changed during the campaign, and runs must not be mixed")
+                self._watched[path] = now, known
+        for name in {*self._folders, *map(os.path.dirname, [*self._copies, *texts])}:
+            (folder / name).mkdir(parents=True, exist_ok=True)
+        for name, source in self._copies.items():
+            shutil.copyfile(source, folder / name)
+            (folder / name).chmod(_mode(source))
+        for name, text in texts.items():
+            (folder / name).write_bytes(text)
+            if name in self._templates:
+                (folder / name).chmod(self._templates[name][1])
+
+    def _read(self, templates: Sequence[str], files: Sequence[str]) -> None:
+        origins: dict[str, Path] = {}
+        for given in templates:
+            path, name = self._locate(given)
+            name = name.removesuffix(".j2").removesuffix(".jinja")
+            if origins.setdefault(name, path) != path:
+                raise ValueError(f"two templates would both become {name} in a run's folder")
+            template = Template(f"template {given}", path.read_bytes())
+            self._templates[name] = template, _mode(path)
+            self.parts[f"template {name}"] = digest(template.source)
+        for given in files:
+            top, name = self._locate(given)
+            if self._home.is_relative_to(top):
+                raise ValueError(f"files: {given!r} holds the campaign itself; name the files in it")
+            digests = []
+            for path, copy in _walk(top, name):
+                if path.is_dir():
+                    self._folders.append(copy)
+                elif not (copy in self._results or copy in self._templates or path in origins.values()):
+                    if self._copies.setdefault(copy, path) != path:
+                        raise ValueError(f"two files would both become {copy} in a run's folder")
+                    digests.append((copy, self._watch(path)))
+            self.parts[f"file {name}"] = digest(repr(digests))
+
+    def _locate(self, given: str) -> tuple[Path, str]:
+        """A file, and its name in a run's folder: the same as under `home`, if it lies there."""
+        path = Path(os.path.abspath(self._home / os.path.expanduser(given.replace("\\", "/"))))
+        return path, path.relative_to(self._home).as_posix() if path.is_relative_to(self._home) else path.name
+
+    def _argument(self, word: str, first: bool) -> str | Template:
+        """The program and scripts stay where they are, so they are named by their full paths."""
+        if "{{" in word:
+            return Template(f"the argument {word!r}", os.fsencode(word))
+        if (local := os.path.normpath(word)) in {*self._templates, *self._copies, *self._results}:
+            if first and local in self._templates:
+                self._templates[local] = self._templates[local][0], self._templates[local][1] | stat.S_IXUSR
+            return f"./{local}" if first else word
+        if first and os.sep not in word and shutil.which(word):
+            return word
+        path = Path(os.path.abspath(self._home / os.path.expanduser(word)))
+        if first:
+            _require_program(path, word)
+        elif not os.path.isfile(path) or not (path.suffix.lower() in _SCRIPTS or _is_program(path)):
+            return word
+        if path.suffix == ".py":
+            sources = Sources((path.parent,), script="__main__")
+            sources.add("__main__", path)
+            self.parts |= sources.fingerprint()
+            for module, text in sources.modules.values():
+                if text is not None:
+                    self._watch(module)
+        elif not (first and path.name.startswith("python")):  # a new Python is not a new model
+            self.parts[f"program {path.name}"] = self._watch(path)
+        return str(path)
+
+    def _programs(self) -> set[str]:
+        return set(map(str, self._watched))
+
+    def _watch(self, path: Path) -> str:
+        self._watched[path] = _stamp(path), digest_file(path)
+        return self._watched[path][1]
+
+
+def _require_program(path: Path, word: str) -> None:
+    if not os.path.isfile(path):
+        where = f"there is no {path}" if os.sep in word else f"it is neither on the PATH nor in {path.parent}"
+        hint = "; the command is a list, with one word an item and no shell" if " " in word else ""
+        raise ValueError(f"the program {word!r} was not found: {where}{hint}")
+    if not os.access(path, os.X_OK):
+        raise ValueError(f"the program {path} is not executable; mend that with chmod +x")
+    with path.open("rb") as file:
+        if (line := file.readline(500)).startswith(b"#!") and line.endswith(b"\r\n"):
+            raise ValueError(
+                f"the script {path} has Windows line ends, and cannot be run until it has plain ones"
+            )
+
+
+def _is_program(path: Path) -> bool:
+    """Some file systems call every file executable, so look inside too."""
+    if not os.access(path, os.X_OK):
+        return False
+    with path.open("rb") as file:
+        return file.read(4).startswith((b"#!", b"\x7fELF", b"\xcf\xfa\xed\xfe", b"\xca\xfe\xba\xbe"))
+
+
+def _walk(path: Path, name: str) -> Iterator[tuple[Path, str]]:
+    yield path, name
+    if path.is_dir():
+        for entry in sorted(path.iterdir()):
+            if entry.name != "__pycache__":
+                yield from _walk(entry, f"{name}/{entry.name}")
+
+
+def _stamp(path: Path) -> tuple[int, int]:
+    status = path.stat()
+    return status.st_mtime_ns, status.st_size
+
+
+def _mode(path: Path) -> int:
+    return stat.S_IMODE(path.stat().st_mode) | stat.S_IWUSR

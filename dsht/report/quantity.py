@@ -1,0 +1,140 @@
+"""What is reported as one thing: a number, or a whole field."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from dsht.basis import Array
+from dsht.basis.product import batches
+from dsht.expansion import Outputs, Series, Sobol
+from dsht.expansion.record import root_mean_square
+from dsht.report.wording import beside, number
+
+SHORTEST_FIELD = 9  # a shorter array is more likely a few figures, each in units of its own
+
+
+class Interaction(NamedTuple):
+    """The share of the variance due to exactly these inputs together."""
+
+    names: tuple[str, ...]
+    share: float
+    interval: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Quantity:
+    """Some columns of a result. A field's error and indices are pooled: each entry counts by its variance."""
+
+    label: str
+    whole: Series
+    columns: slice
+
+    @property
+    def length(self) -> int:
+        return self.columns.stop - self.columns.start
+
+    @property
+    def is_field(self) -> bool:
+        return self.length > 1
+
+    @cached_property
+    def series(self) -> Series:
+        outputs = Outputs((self.label,), (self.length if self.is_field else None,))
+        return self.whole._part(self.columns, outputs)
+
+    def entry(self, k: int) -> "Quantity":
+        start = self.columns.start + k
+        return Quantity(f"{self.label}[{k}]", self.whole, slice(start, start + 1))
+
+    @cached_property
+    def liveliest(self) -> "Quantity":
+        """The number that stands for a field where only one can be shown: its entry of largest variance."""
+        return self.entry(int(np.argmax(self.series.std))) if self.is_field else self
+
+    @property
+    def errors(self) -> Array:
+        return self.whole._fitted.errors[self.columns]
+
+    @cached_property
+    def weights(self) -> Array:
+        """Each entry's share of a field's variance, in which the held-out runs show what no term caught."""
+        spread, observed = np.array(self.series.std), self.series._fitted.observed
+        for columns in batches(self.length if len(observed) else 0, len(observed)):
+            seen = root_mean_square(observed[:, columns] - observed[:, columns].mean(axis=0))
+            spread[columns] = np.maximum(spread[columns], seen)
+        squares = (spread / spread.max()) ** 2 if spread.any() else np.ones(self.length)
+        return squares / squares.sum()
+
+    @cached_property
+    def error(self) -> float:
+        return float(np.sqrt(self.weights @ self.errors**2) if self.is_field else self.errors[0])
+
+    @property
+    def varies(self) -> bool:
+        return bool(self.whole._amplitudes[1][self.columns].any())
+
+    @property
+    def terms(self) -> int:
+        return len(self.series.indices)
+
+    @property
+    def moments(self) -> tuple[str, str]:
+        """Mean and standard deviation as text; for a field, their ranges."""
+        mean, std = self.series.mean, self.series.std
+        if not self.is_field:
+            return beside(mean, std), number(std)
+        prefix, mean = ("modulus ", np.abs(mean)) if np.iscomplexobj(mean) else ("", mean)
+        low, high = (beside(end, max(np.ptp(mean), std.max())) for end in (mean.min(), mean.max()))
+        return f"{prefix}{low} to {high}", f"{number(std.min())} to {number(std.max())}"
+
+    @cached_property
+    def sobol(self) -> Sobol:
+        """Indices with the shape of a single output's."""
+        series = self.series
+        if not self.is_field:
+            return series.sobol()
+        squares, peak = series._amplitudes
+        pooled = squares @ (peak / (peak.max() or 1)) ** 2
+        shares = pooled[:, None] / (pooled.sum() or 1)
+        errors = np.array([self.error if self.varies else np.nan])
+        return Sobol(series._inputs, Outputs(), series.indices[series._varying] != 0, shares, errors)
+
+    @cached_property
+    def ranking(self) -> list[int]:
+        """The inputs that vary, by falling total index."""
+        bases = self.whole._inputs.bases
+        return [j for j in np.argsort(-self.sobol.total, kind="stable").tolist() if bases[j].size > 1]
+
+    def interactions(self, most: int) -> list[Interaction]:
+        """The largest ones of any order, read off the terms: no table of all pairs is made."""
+        sobol = self.sobol
+        sums: dict[tuple[int, ...], float] = {}
+        for active, part in zip(sobol._active, sobol._shares[:, 0].tolist(), strict=True):
+            if len(inputs := tuple(np.flatnonzero(active).tolist())) > 1:
+                sums[inputs] = sums.get(inputs, 0) + part
+        return [
+            Interaction(tuple(sobol.names[j] for j in inputs), part, sobol._interval(part))
+            for inputs, part in sorted(sums.items(), key=lambda item: -item[1])[:most]
+        ]
+
+
+def quantities(series: Series) -> list[Quantity]:
+    """In the order of the outputs, with short arrays taken entry by entry."""
+    found, start = [], 0
+    for name, length in zip(series._outputs.names, series._outputs.lengths, strict=True):
+        output = Quantity(name, series, slice(start, start + (length or 1)))
+        found += [output] if length is None or length >= SHORTEST_FIELD else map(output.entry, range(length))
+        start = output.columns.stop
+    return found
+
+
+def leading(found: list[Quantity], most: int) -> list[Quantity]:
+    """The first few, but never without the least accurate one."""
+    worst = least_accurate(found)
+    return found[:most] if worst in found[:most] else [*found[: most - 1], worst]
+
+
+def least_accurate(found: list[Quantity]) -> Quantity:
+    return found[int(np.argmax([quantity.error for quantity in found]))]  # NaN wins

@@ -1,0 +1,117 @@
+"""Plots of where the variance comes from: indices, interactions and main effects."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from dsht.basis import Array, Product
+from dsht.report.marks import BLUE, COLOURS, GREY, INK, LITERAL, PALE, Axes, NothingToPlot, label, legend
+from dsht.report.quantity import Quantity
+from dsht.report.summary import why_undefined
+from dsht.report.wording import counted, shown
+
+MOST_BARS = 12
+MOST_WAVES = 60  # a curve of higher degree or frequency is drawn as the band that it fills
+
+
+def require_variance(quantity: Quantity) -> None:
+    if not quantity.varies:
+        raise NothingToPlot(why_undefined(quantity))
+
+
+def sobol(ax: Axes, quantity: Quantity) -> None:
+    require_variance(quantity)
+    indices, inputs = quantity.sobol, quantity.ranking[:MOST_BARS]
+    rows = np.arange(len(inputs))
+    first = _bars(ax, rows - 0.19, indices.first[inputs], indices.first_interval[:, inputs], 0.38, BLUE)
+    total = _bars(ax, rows + 0.19, indices.total[inputs], indices.total_interval[:, inputs], 0.38, PALE)
+    _name_rows(ax, [shown(indices.names[j], 22) for j in inputs])
+    cut = f" (the leading {len(inputs)} of {len(quantity.ranking):,})" * (len(quantity.ranking) > len(inputs))
+    label(ax, f"share of the variance{cut}")
+    legend(ax, [first, total], ["first order", "total"], loc="lower right", bbox_to_anchor=(1, 0.98), ncols=2)
+
+
+def interactions(ax: Axes, quantity: Quantity) -> None:
+    require_variance(quantity)
+    if not (found := quantity.interactions(8)):
+        raise NothingToPlot("No interaction was found: the surrogate is a sum of effects of single inputs.")
+    names, shares, intervals = zip(*found, strict=True)
+    _bars(ax, np.arange(len(found)), np.array(shares), np.array(intervals).T, 0.6, BLUE)
+    _name_rows(ax, [_joined(group) for group in names])
+    label(ax, "share of the variance")
+
+
+def _joined(names: Sequence[str]) -> str:
+    if len(names) > 4:
+        return f"{shown(names[0], 8)} × {shown(names[1], 8)} × {counted(len(names) - 2, 'other')}"
+    return " × ".join(shown(name, 28 // len(names)) for name in names)
+
+
+def _bars(ax: Axes, rows: Array, values: Array, intervals: Array, height: float, colour: str) -> Any:
+    bars = ax.barh(rows, values, height, color=colour)
+    reach = np.abs(intervals - values)
+    ax.errorbar(values, rows, xerr=reach, fmt="none", ecolor=INK, elinewidth=0.9, capsize=2, capthick=0.9)
+    return bars
+
+
+def _name_rows(ax: Axes, names: list[str]) -> None:
+    ax.set_yticks(range(len(names)), names, **LITERAL)
+    ax.set_ylim(max(len(names), 4) - 0.4, -0.6)
+    ax.set_xlim(left=0)
+    ax.tick_params(axis="y", length=0)
+    ax.locator_params(axis="x", nbins=4)
+
+
+def main_inputs(quantity: Quantity) -> list[int]:
+    """The few inputs with the largest effects of their own."""
+    require_variance(quantity)
+    first = quantity.sobol.first
+    inputs = [j for j in np.argsort(-first, kind="stable")[: len(COLOURS)].tolist() if first[j] > 1e-20]
+    if not inputs:
+        raise NothingToPlot("No input has an effect of its own: all the variance comes from interactions.")
+    return inputs
+
+
+def effects(ax: Axes, quantity: Quantity) -> None:
+    """Several inputs on one axis, that of their percentiles."""
+    quantity = quantity.liveliest
+    inputs = main_inputs(quantity)
+    curves = [_curve(ax, quantity, j, COLOURS[k], in_units=False) for k, j in enumerate(inputs)]
+    label(ax, "percentile of the input", effect_label(quantity))
+    legend(ax, curves, [quantity.whole.input_names[j] for j in inputs], loc="best")
+
+
+def effect(ax: Axes, quantity: Quantity, j: int) -> None:
+    """One input, in its own units."""
+    quantity = quantity.liveliest
+    _curve(ax, quantity, j, BLUE, in_units=True)
+    ax.axhline(np.real(quantity.series.mean), color=GREY, linewidth=0.7, linestyle=":")
+    label(ax, quantity.whole.input_names[j], effect_label(quantity))
+
+
+def effect_label(quantity: Quantity) -> str:
+    return f"mean of {'' if quantity.whole._real else 'Re '}{shown(quantity.label, 26)}"
+
+
+def _curve(ax: Axes, quantity: Quantity, j: int, colour: str, in_units: bool) -> Any:
+    """E[y | x_j]: the constant, and the terms in that input alone."""
+    series = quantity.series
+    basis, entries = series._inputs.bases[j], series.indices[:, j]
+    own = np.count_nonzero(series.indices, axis=1) == (entries != 0)
+    highest = np.abs(entries[own]).max(initial=0)
+    dense = highest > MOST_WAVES
+    u = np.sort(np.random.default_rng(0).random(200 * 64)) if dense else np.linspace(0, 1, 200 + 8 * highest)
+    low, high = np.where(np.isfinite(basis.support), [1e-12, 1], [0.005, 0.995])
+    u = low + (high - low) * u
+    x = basis.quantile(u)
+    y = Product([basis]).combine(x[:, None], entries[own, None], series._fitted.coefficients[own])[:, 0].real
+    across = x if in_units else 100 * u
+    if dense:
+        strips = y.reshape(200, -1)
+        middles = across.reshape(200, -1).mean(axis=1)
+        return ax.fill_between(middles, strips.min(axis=1), strips.max(axis=1), color=colour, alpha=0.5, lw=0)
+    if in_units and basis.is_discrete:
+        x, where = np.unique(x, return_index=True)
+        return ax.plot(x, y[where], "o", color=colour, markersize=4 if len(x) < 30 else 1.5)[0]
+    return ax.plot(across, y, color=colour, linewidth=1.8 if highest < 15 else 0.8)[0]

@@ -1,0 +1,84 @@
+"""Plots of an output's values and of the fit: distribution, held-out runs, coefficient decay."""
+
+import numpy as np
+
+from dsht.basis import Array
+from dsht.expansion.record import root_mean_square
+from dsht.report.marks import BLUE, GREY, INK, ORANGE, PALE, Axes, NothingToPlot, label, legend
+from dsht.report.quantity import Quantity
+from dsht.report.shares import require_variance
+from dsht.report.wording import beside, shown
+
+SAMPLES = 20_000
+MOST_DOTS = 600
+
+
+def distribution(ax: Axes, quantity: Quantity) -> None:
+    require_variance(quantity)
+    quantity = quantity.liveliest
+    series, name = quantity.series, shown(quantity.label, 40)
+    values = series._draws(SAMPLES, 0).values(slice(0, 1))[0]
+    if not series._real:
+        values, name = np.abs(values), f"modulus of {name}"
+    low, *marks, high = np.quantile(values, [0.002, 0.05, 0.5, 0.95, 0.998])
+    if high - low <= 1e-12 * max(abs(low), abs(high)):
+        raise NothingToPlot(f"The {name.removeprefix('the ')} is {beside(low, 0)} at nearly every point.")
+    # A long tail would squeeze all the rest into one bin.
+    low, high = max(values.min(), low - (high - low) / 5), min(values.max(), high + (high - low) / 5)
+    counts, edges = np.histogram(values, 50, (low, high))
+    ax.stairs(100 * counts / SAMPLES, edges, fill=True, color=PALE)
+    lines = [
+        ax.axvline(mark, color=INK, linewidth=0.9, linestyle=style)
+        for mark, style in zip(marks, (":", "-", "--"), strict=True)
+    ]
+    texts = [beside(mark, 10 * (high - low)) for mark in marks]
+    names = [f"{level}: {text}" for level, text in zip(("5%", "50%", "95%"), texts, strict=True)]
+    legend(ax, lines, names, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, columnspacing=1)
+    ax.locator_params(axis="x", nbins=5)
+    label(ax, name, "percent of samples")
+
+
+def validation(ax: Axes, quantity: Quantity) -> None:
+    fitted, name = quantity.series._fitted, shown(quantity.label, 26)
+    if not fitted.observed.size:
+        raise NothingToPlot("This result holds no held-out runs.")
+    observed, predicted = fitted.observed.ravel(), fitted.predicted.ravel()
+    chosen = _telling(np.abs(observed - predicted))
+    ax.axline((observed[0].real,) * 2, slope=1, color=GREY, linewidth=0.8)
+    parts = [(np.real, BLUE)] if quantity.whole._real else [(np.real, BLUE), (np.imag, ORANGE)]
+    dots = [
+        ax.plot(part(observed[chosen]), part(predicted[chosen]), "o", color=colour, ms=3.5, mew=0, alpha=0.6)[0]
+        for part, colour in parts
+    ]
+    if len(dots) > 1:
+        legend(ax, dots, ["real part", "imaginary part"], loc="upper left")
+    limits = (*ax.get_xlim(), *ax.get_ylim())
+    ax.set(xlim=(min(limits), max(limits)), ylim=(min(limits), max(limits)))
+    ax.locator_params(nbins=5)
+    cut = f" ({len(chosen)} of {observed.size:,} values)" * (len(chosen) < observed.size)
+    label(ax, f"true {name}{cut}", f"predicted {name}")
+
+
+def _telling(misses: Array) -> Array:
+    """Which points to draw: all of a few, or else a random choice together with the worst."""
+    if len(misses) <= MOST_DOTS:
+        return np.arange(len(misses))
+    worst = np.argpartition(misses, -20)[-20:]
+    return np.union1d(worst, np.random.default_rng(0).choice(len(misses), MOST_DOTS - 20, replace=False))
+
+
+def decay(ax: Axes, quantity: Quantity) -> None:
+    require_variance(quantity)
+    series = quantity.series
+    sizes = np.sort(root_mean_square(series._fitted.coefficients[series._varying].T))[::-1]
+    sizes /= root_mean_square(np.reshape(series.std, (-1, 1)))
+    style = "o-" if len(sizes) <= 150 else "-"
+    handles = ax.semilogy(np.arange(1, len(sizes) + 1), sizes, style, color=BLUE, markersize=3, linewidth=1)
+    if quantity.error > sizes[-1] / 1000:  # an exact fit's error would flatten the curve
+        handles.append(ax.axhline(quantity.error, color=ORANGE, linewidth=1.2, linestyle="--"))
+        legend(ax, handles, ["coefficients", "held-out error"], loc="lower right", bbox_to_anchor=(1, 1), ncols=2)
+    low, high = ax.get_ylim()
+    ax.set_ylim(min(low, high / 20), high)
+    ax.set_xlim(0, len(sizes) * 1.02 + 1)
+    ax.locator_params(axis="x", integer=True, nbins=6)
+    label(ax, "terms by size, without the constant", "size over the output's std")

@@ -1,0 +1,67 @@
+"""How far a result can be trusted, in words."""
+
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from dsht.errors import listing
+from dsht.report.quantity import Quantity, least_accurate
+from dsht.report.wording import counted, number, shown
+
+ACCURATE = 0.01
+USABLE = 0.1  # above this error, users are warned
+
+
+class Verdict(NamedTuple):
+    level: Literal["good", "fair", "poor"]
+    headline: str
+    detail: str
+
+
+def verdict(found: list[Quantity]) -> Verdict:
+    """For the least accurate output. A result that came with warnings is never simply good."""
+    level, headline, detail = _by_error(found)
+    if warnings := len(found[0].whole.warnings):
+        if level != "poor":
+            level, headline = "fair", f"{headline}, with {counted(warnings, 'warning')}"
+    return Verdict(level, headline, detail)
+
+
+def _by_error(found: list[Quantity]) -> Verdict:
+    worst = least_accurate(found)
+    if np.isnan(worst.error):
+        detail = f"The error of {shown(worst.label, 40)} could not be estimated, so nothing vouches for it."
+        return Verdict("poor", "Accuracy unknown", detail)
+    if worst.error <= USABLE and not any(quantity.varies for quantity in found):
+        detail = "The output was the same in every run. Check that the inputs reach the model."
+        return Verdict("fair", "Constant", detail)
+    miss = _miss(worst, len(found))
+    if worst.error > USABLE:
+        poor = [shown(quantity.label, 40) for quantity in found if quantity.error > USABLE]
+        headline = "Not reliable" if len(poor) == len(found) else f"Not reliable for {listing(poor, 3)}"
+        advice = "Take moments and indices as rough at best. More runs help, unless the output is noisy."
+        return Verdict("poor", headline, f"{miss} {advice}")
+    for quantity in found:
+        if (quantity.errors > USABLE).any():
+            return Verdict("fair", "Not reliable at every entry", f"{miss} {_weak_entries(quantity)}")
+    if worst.error > ACCURATE:
+        advice = "That will do for moments and for ranking the inputs, but not for small indices or the tails."
+        return Verdict("fair", "Usable", f"{miss} {advice}")
+    return Verdict("good", "Accurate", miss)
+
+
+def _miss(worst: Quantity, outputs: int) -> str:
+    size = f"{100 * worst.error:.3g}%" if 1e-5 <= worst.error < 9 else f"{number(worst.error, 2)} times"
+    spread = f"{'of ' if size.endswith('%') else ''}the output's standard deviation"
+    where = ", over the whole field" if worst.is_field else ""
+    which = f" That is for {shown(worst.label, 40)}, the least accurate of {outputs:,}." if outputs > 1 else ""
+    return f"On held-out runs, predictions miss by {size} {spread} (RMS{where}).{which}"
+
+
+def _weak_entries(field: Quantity) -> str:
+    weak, worst = field.errors > USABLE, int(np.argmax(field.errors))
+    return (
+        f"But the error is above {USABLE} at {weak.sum():,} of the {field.length:,} entries of "
+        f"{shown(field.label, 40)}, which hold {100 * field.weights[weak].sum():.2g}% of its variance; "
+        f"the worst is {number(field.errors[worst], 2)}, at entry {worst}."
+    )

@@ -1,0 +1,157 @@
+"""The functions that a search chooses from, as products of tabulated factors.
+
+A *factor* is one function of one input. A *term* is a row of factor numbers in falling order, padded with
+zeros, which stand for the constant. So nothing here grows with the number of inputs that a term leaves out.
+"""
+
+import numpy as np
+
+from dsht.basis import Array, Basis, Product
+from dsht.basis.product import batches
+
+TABLE_VALUES = 2**24
+MAX_FACTORS = 4096  # of one input
+
+
+class Dictionary:
+    """The factors of every input that varies, lowest degrees first.
+
+    With `real` values and waves, a term and its conjugate stand for √2 times the real and the imaginary
+    part of their wave. They span the same functions, and all arithmetic stays real.
+    """
+
+    def __init__(self, bases: Product, points: Array, rows: int, real: bool) -> None:
+        """Tables of `rows` runs at a time must fit in memory."""
+        self.bases = bases
+        others_real = all(
+            wave or not basis.is_complex for basis, wave in zip(bases, bases.is_fourier, strict=True)
+        )
+        self.folded = bool(real and bases.is_fourier.any() and others_real)
+        most = int(np.clip(TABLE_VALUES // (rows * len(bases)), 3, MAX_FACTORS))
+        self._entries = [
+            _lowest(basis, _resolved(points[:, j], most, wave), self.folded and wave)
+            for j, (basis, wave) in enumerate(zip(bases, bases.is_fourier, strict=True))
+        ]
+        self.entry = np.concatenate([[0], *self._entries])
+        self.input = np.repeat(np.arange(-1, len(bases)), [1, *map(len, self._entries)])
+        ranks = [np.unique(np.abs(entries), return_inverse=True)[1] + 1 for entries in self._entries]
+        self.level = np.concatenate([[0], *ranks])  # the degree, or the rank of a frequency's size
+        self._twin = np.arange(len(self.entry))
+        if self.folded:
+            self._twin -= np.sign(self.entry) * bases.is_fourier[self.input]
+        self.code = np.random.default_rng(0).integers(2**64, size=len(self.entry), dtype=np.uint64)
+        self.code[0] = 0
+
+    def __len__(self) -> int:
+        return len(self.entry)
+
+    def table(self, points: Array) -> Array:
+        """`(factors, runs)`."""
+        table = np.ones((len(self), len(points)), self.bases.dtype)
+        start = 1
+        for j, entries in enumerate(self._entries):
+            if len(entries):
+                table[start : start + len(entries)] = self.bases[j].evaluate(points[:, j], entries).T
+                start += len(entries)
+        return table
+
+    def keys(self, terms: Array) -> Array:
+        """A 64-bit hash of each term."""
+        return self.code[terms].sum(axis=1)
+
+    def distinct(self, *lists: Array) -> Array:
+        """The terms of all lists, each where it first appears."""
+        terms = joined(*lists)
+        return terms[np.sort(np.unique(self.keys(terms), return_index=True)[1])]
+
+    def find(self, terms: Array, among: Array) -> Array:
+        """The row of each term in `among`, or -1."""
+        return lookup(self.keys(terms), self.keys(among))
+
+    def with_twins(self, terms: Array) -> Array:
+        """Distinct terms, each followed by its conjugate where the two stand for one real wave."""
+        if self.folded:
+            terms = np.stack([terms, self._twin[terms]], axis=1).reshape(-1, terms.shape[1])
+        return self.distinct(terms)
+
+    def products(self, table: Array, terms: Array) -> Array:
+        """`(terms, runs)`: the products themselves, complex for waves."""
+        rows = table[terms[:, 0]]
+        for factors in terms.T[1:]:
+            used = np.flatnonzero(factors)
+            rows[used] *= table[factors[used]]
+        return rows
+
+    def functions(self, table: Array, terms: Array) -> Array:
+        """`(terms, runs)`: the functions that the terms stand for."""
+        if not self.folded:
+            return self.products(table, terms)
+        rows, phases = np.empty((len(terms), table.shape[1])), self._phases(terms)
+        for part in batches(len(terms), 16 * table.shape[1]):
+            rows[part] = (self.products(table, terms[part]) * phases[part, None]).real
+        return rows
+
+    def _phases(self, terms: Array) -> Array:
+        """A folded term's function is the real part of its product times this."""
+        own, twin = self.keys(terms), self.keys(self._twin[terms])
+        return np.where(own == twin, 1, np.where(own < twin, np.sqrt(2), np.sqrt(2) * 1j))
+
+    def expansion(self, terms: Array, coefficients: Array) -> tuple[Array, Array]:
+        """Index vectors `(terms, inputs)` and their coefficients `(terms, columns)` in the user's bases."""
+        if self.folded:
+            both = self.with_twins(terms)
+            halves = np.zeros((len(both), coefficients.shape[1]), complex)
+            halves[self.find(terms, both)] = coefficients * self._phases(terms)[:, None] / 2
+            twin = self.find(self._twin[both], both)
+            first, size = np.array([(basis.first, basis.size) for basis in self.bases])[self.input].T
+            declared = ((self.entry == 0) | ((first <= self.entry) & (self.entry < first + size)))[both].all(1)
+            # Where the bases lack a conjugate, the real part of twice the other term is the same function.
+            coefficients = ((halves + halves[twin].conj()) * np.where(declared[twin], 1, 2)[:, None])[declared]
+            terms = both[declared]
+        indices = np.zeros((len(terms), len(self.bases)), int)
+        row, place = np.nonzero(terms)
+        indices[row, self.input[terms[row, place]]] = self.entry[terms[row, place]]
+        return indices, coefficients
+
+
+def _resolved(x: Array, most: int, wave: bool) -> int:
+    """How many factors an input gets: k distinct values cannot tell more than k functions apart."""
+    distinct = len(np.unique(x))
+    if distinct == len(x):
+        return most
+    return min(most, distinct - 1 + (wave and distinct > 1))
+
+
+def _lowest(basis: Basis, count: int, mirrored: bool) -> Array:
+    """Up to `count` nonzero indices, smallest in size first; `mirrored` puts -n before every n."""
+    low, high = basis.first, basis.first + basis.size - 1
+    nearest = min(max(0, low), high)
+    entries = np.arange(max(low, nearest - count), min(high, nearest + count) + 1)
+    entries = entries[entries != 0]
+    if mirrored:
+        return np.outer(np.unique(np.abs(entries))[: count // 2], [-1, 1]).ravel()
+    return entries[np.argsort(np.abs(entries), kind="stable")][:count]
+
+
+def joined(*lists: Array) -> Array:
+    """Lists of terms as one, no wider than it must be."""
+    terms = np.zeros((sum(map(len, lists)), max(part.shape[1] for part in lists)), int)
+    start = 0
+    for part in lists:
+        terms[start : start + len(part), : part.shape[1]] = part
+        start += len(part)
+    return terms[:, : max(1, np.count_nonzero(terms.any(axis=0)))]
+
+
+def ordered(factors: Array) -> Array:
+    """Terms from rows of factors in any order."""
+    return -np.sort(-factors, axis=1)
+
+
+def lookup(keys: Array, known: Array) -> Array:
+    """The position of each key in `known`, or -1."""
+    if not len(known):
+        return np.full(keys.shape, -1)
+    order = np.argsort(known)
+    place = order[np.minimum(np.searchsorted(known[order], keys), len(known) - 1)]
+    return np.where(known[place] == keys, place, -1)
