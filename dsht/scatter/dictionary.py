@@ -104,9 +104,13 @@ class Dictionary:
             halves[self.find(terms, both)] = coefficients * self._phases(terms)[:, None] / 2
             twin = self.find(self._twin[both], both)
             first, size = np.array([(basis.first, basis.size) for basis in self.bases])[self.input].T
-            declared = ((self.entry == 0) | ((first <= self.entry) & (self.entry < first + size)))[both].all(1)
+            declared = ((self.entry == 0) | ((first <= self.entry) & (self.entry < first + size)))[both].all(
+                1
+            )
             # Where the bases lack a conjugate, the real part of twice the other term is the same function.
-            coefficients = ((halves + halves[twin].conj()) * np.where(declared[twin], 1, 2)[:, None])[declared]
+            coefficients = ((halves + halves[twin].conj()) * np.where(declared[twin], 1, 2)[:, None])[
+                declared
+            ]
             terms = both[declared]
         indices = np.zeros((len(terms), len(self.bases)), int)
         row, place = np.nonzero(terms)

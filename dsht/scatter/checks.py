@@ -1,0 +1,155 @@
+"""Whether runs are what moments and Sobol indices take them for: independent draws of the declared inputs."""
+
+import numpy as np
+
+from dsht.basis import Array, Basis, Fixed, Inputs
+from dsht.errors import listing
+
+FALSE_ALARM = 1e-3  # the chance that a check doubts a sound table, over all of its columns together
+LEAST_DISTANCE = 0.05  # between distribution functions; less is not worth a warning, however certain
+LEAST_CORRELATION = 0.1
+MOST_VALUES = 2**22  # longer tables are sampled
+
+
+def doubts(inputs: Inputs, points: Array) -> list[str]:
+    """Warnings about columns that do not follow their distribution, or that depend on each other."""
+    points = points[_sample(*points.shape)]
+    varying = [j for j, basis in enumerate(inputs.bases) if not isinstance(basis, Fixed)]
+    still = [j for j in varying if np.ptp(points[:, j]) == 0]
+    moving = [j for j in varying if np.ptp(points[:, j]) > 0]
+    astray = [j for j in moving if _misfit(inputs.bases[j], points[:, j]) < FALSE_ALARM / len(moving)]
+    names = [repr(name) for name in inputs.names]
+    notes = []
+    if still:
+        notes.append(
+            f"every run has the same value of {listing(names[j] for j in still)}, so the effect cannot be "
+            "learned and is shown as 0; declare a fixed value, or add runs that vary it"
+        )
+    if astray:
+        notes.append(
+            f"the values of {listing(names[j] for j in astray)} do not follow the declared distribution; "
+            "moments and Sobol indices are for the declared one, and `error` holds only where the runs are"
+        )
+    if pairs := _dependent(points[:, moving]):
+        named = (f"{names[moving[i]]} and {names[moving[k]]} ({how})" for i, k, how in pairs)
+        notes.append(
+            f"columns are correlated: {listing(named)}; moments and Sobol indices take the inputs as "
+            "independent, and `error` holds only where the runs are"
+        )
+    return notes
+
+
+def failure_pattern(inputs: Inputs, points: Array, failed: Array) -> str | None:
+    """A warning if the runs that failed lie elsewhere than those that did not."""
+    from scipy.special import chdtrc
+
+    failed = np.asarray(failed, bool)
+    usable = np.isfinite(points).all(axis=1)
+    points, failed = points[usable], failed[usable]
+    if failed.all() or not failed.any():
+        return None
+    rows = np.concatenate(
+        [np.flatnonzero(side)[_sample(side.sum(), len(inputs))] for side in (failed, ~failed)]
+    )
+    points, failed = points[rows], failed[rows]
+    moving = np.flatnonzero(np.ptp(points, axis=0) > 0)
+    if not len(moving):
+        return None
+    levels, spreads = _rank_features(points[:, moving])
+    signal = _unit(failed[:, None].astype(float))[:, 0] * np.sqrt(len(failed) - 1)
+    level, spread = (signal @ levels) ** 2, (signal @ spreads) ** 2  # each χ² with one degree of freedom
+    # One input alone, at one end or at both; all inputs together, as in a > b; a pair, as in a·b > 0.
+    alone = np.minimum(chdtrc(1, np.maximum(level, spread)), _bunched(points[:, moving], failed))
+    culprits = alone < FALSE_ALARM / (3 * len(moving))
+    if chdtrc(len(moving), level.sum()) < FALSE_ALARM:
+        culprits |= level >= min(9, level.max() / 2)
+    if not culprits.any() and 1 < len(moving) <= 100:
+        together = np.triu((levels.T * signal) @ levels, 1) ** 2 * len(failed)
+        # Products have long tails, so a few failures must be far from chance to count.
+        chance = chdtrc(1, together / (1 + 4 / min(failed.sum(), (~failed).sum())))
+        culprits[np.argwhere(chance < FALSE_ALARM / len(moving) ** 2).ravel()] = True
+    if not culprits.any():
+        return None
+    return (
+        f"failure depends on the inputs ({listing(repr(inputs.names[j]) for j in moving[culprits])}): "
+        "where runs fail the surrogate is a guess that `error` does not cover, and moments and Sobol "
+        "indices include that region"
+    )
+
+
+def _sample(rows: int, columns: int) -> Array | slice:
+    most = max(500, min(20_000, MOST_VALUES // columns))
+    return slice(None) if rows <= most else np.random.default_rng(0).choice(rows, most, replace=False)
+
+
+def _misfit(basis: Basis, x: Array) -> float:
+    """The chance of a sample this far from the distribution: in the bulk (Kolmogorov) or in the tails."""
+    from scipy.special import kolmogorov, ndtri
+
+    levels, counts = np.unique(x, return_counts=True)
+    above = np.cumsum(counts) / len(x)
+    declared = np.asarray(basis.cdf(levels), float)
+    if basis.is_discrete:
+        before = basis.cdf(np.nextafter(levels, -np.inf) - 1e-9 * np.diff(levels).min())
+        distance = max(np.abs(above - declared).max(), np.abs(above - counts / len(x) - before).max())
+        return float(kolmogorov(distance * np.sqrt(len(x)))) if distance > LEAST_DISTANCE else 1.0
+    # A rounded or gridded value stands for an interval, so it may sit anywhere within its own step.
+    distance = np.maximum(declared - above, above - counts / len(x) - declared).max()
+    bulk = float(kolmogorov(distance * np.sqrt(len(x)))) if distance > LEAST_DISTANCE else 1.0
+    # All runs within a part of the range that holds the share `covered`.
+    covered = declared[-1] - declared[0] + (counts[0] + counts[-1] - 2) / len(x)
+    narrow = covered ** (len(x) - 1) * (len(x) * (1 - covered) + covered) if covered < 0.9 else 1.0
+    # A single run where an unbounded distribution has next to no mass.
+    ends = np.where(np.isinf(basis.support), [declared[0], 1 - declared[-1]], 1)
+    far = len(x) * ends.min() if ends.min() < 0.5 and ndtri(ends.min()) < -5 else 1.0
+    return min(bulk, narrow, far)
+
+
+def _dependent(points: Array) -> list[tuple[int, int, str]]:
+    """Pairs of columns, strongest first, whose ranks go together in a line or in a curve."""
+    from scipy.special import stdtrit
+
+    runs, count = points.shape
+    if count < 2 or runs < 5:
+        return []
+    t = stdtrit(runs - 2, FALSE_ALARM / (3 * count**2))
+    limit = max(LEAST_CORRELATION, -t / np.sqrt(runs - 2 + t**2))
+    levels, spreads = _rank_features(points)
+    found = []
+    for i in range(count - 1):
+        line = levels[:, i] @ levels[:, i + 1 :]
+        curve = np.maximum(
+            np.abs(spreads[:, i] @ levels[:, i + 1 :]), np.abs(levels[:, i] @ spreads[:, i + 1 :])
+        )
+        for k in np.flatnonzero(np.maximum(np.abs(line), curve) > limit).tolist():
+            how = f"rank correlation {line[k]:.2f}" if abs(line[k]) > limit else "along a curve"
+            found.append((-max(abs(line[k]), curve[k]), i, i + 1 + k, how))
+    return [(i, k, how) for _, i, k, how in sorted(found)]
+
+
+def _bunched(points: Array, failed: Array) -> Array:
+    """For each column, the chance that failed runs lie this close together in its order."""
+    from scipy.special import gammaln
+    from scipy.stats import rankdata
+
+    lowest, highest = (rankdata(points, how, axis=0)[failed] for how in ("min", "max"))
+    runs, count, span = len(failed), failed.sum(), highest.max(axis=0) - lowest.min(axis=0) + 1
+
+    def log_choices(n: Array | int) -> Array:
+        return gammaln(n + 1) - gammaln(n - count + 1)
+
+    return np.minimum(1, (runs - span + 1) * np.exp(log_choices(span) - log_choices(runs)))
+
+
+def _rank_features(points: Array) -> tuple[Array, Array]:
+    """Unit columns that measure how high each value ranks, and how far from the middle."""
+    from scipy.stats import rankdata
+
+    levels = _unit(rankdata(points, axis=0))
+    return np.asfortranarray(levels), np.asfortranarray(_unit(len(points) * levels**2))
+
+
+def _unit(columns: Array) -> Array:
+    centred = columns - columns.mean(axis=0)
+    norms = np.linalg.norm(centred, axis=0)
+    return centred / np.where(norms > 1e-9, norms, np.inf)
