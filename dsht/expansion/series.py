@@ -162,7 +162,7 @@ class Series:
         """First-order, total, pair and group indices, with intervals."""
         squares, peak = self._amplitudes
         shares = squares / np.where(peak > 0, squares.sum(axis=0), 1)
-        errors = np.where(peak > 0, self._fitted.errors, np.nan)
+        errors = np.where(peak > 0, np.fmin(self._fitted.errors, 1), np.nan)  # an unknown error counts as 1
         return Sobol(self._inputs, self._outputs, self.indices[self._varying] != 0, shares, errors)
 
     def _draws(self, samples: int, seed: int) -> Draws:

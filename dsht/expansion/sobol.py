@@ -10,6 +10,8 @@ import numpy as np
 from dsht.basis import Array, Inputs
 from dsht.expansion.outputs import Outputs
 
+MOST_PAIRS = 2**25  # inputs² times outputs: 256 MB
+
 
 class Group(NamedTuple):
     """The share of the variance due to a group of inputs alone (`first`), and with any others (`total`)."""
@@ -55,6 +57,11 @@ class Sobol:
     @cached_property
     def pairs(self) -> Array:
         """`(inputs, inputs)`, symmetric: the share of the interaction of exactly these two."""
+        if (values := len(self.names) ** 2 * len(self._errors)) > MOST_PAIRS:
+            raise ValueError(
+                f"the table of all pairs would hold {values:,} values, past the limit of {MOST_PAIRS:,}; "
+                "ask for the inputs that matter with group([a, b]), or pick one output"
+            )
         twos = self._active.sum(axis=1) == 2
         i, j = np.nonzero(self._active[twos])[1].reshape(-1, 2).T
         table = np.zeros((len(self.names), len(self.names), len(self._errors))) + 0 * self._errors
@@ -75,10 +82,9 @@ class Sobol:
 
     def group(self, inputs: Iterable[str | int]) -> Group:
         """The indices of several inputs taken as one, given by name or position."""
+        members = [inputs] if isinstance(inputs, str) else inputs
         inside = np.zeros(len(self.names), bool)
-        inside[
-            [self._inputs.position(which) for which in ([inputs] if isinstance(inputs, str) else inputs)]
-        ] = True
+        inside[[self._inputs.position(which) for which in members]] = True
         touches, strays = self._active[:, inside].any(axis=1), self._active[:, ~inside].any(axis=1)
         first, total = self._sum(np.column_stack([~strays, touches]))
         return Group(first, total, self._interval(first), self._interval(total))

@@ -18,7 +18,6 @@ from dsht.report.wording import shown
 SIZE = (4.6, 3.1)  # inches: still legible at a phone's width
 STYLE = {
     "svg.fonttype": "none",
-    "svg.hashsalt": "dsht",  # the same result gives the same page
     "font.size": 9.5,
     "text.color": INK,
     "axes.labelcolor": INK,
@@ -40,7 +39,7 @@ class Picture(NamedTuple):
 
 
 def picture(kind: str, quantity: Quantity) -> Picture:
-    with _own_style():
+    with _own_style(salt=f"{kind} {quantity.columns.start}"):
         figure = optional("matplotlib.figure", "report").Figure(SIZE, layout="constrained")
         try:
             if kind in ("effects", "distribution"):
@@ -55,9 +54,13 @@ def picture(kind: str, quantity: Quantity) -> Picture:
 
 
 @contextmanager
-def _own_style() -> Iterator[None]:
-    """Whatever the caller's settings are, and without changing them."""
-    with optional("matplotlib.style", "report").context(["default", STYLE]), warnings.catch_warnings():
+def _own_style(salt: str) -> Iterator[None]:
+    """Whatever the caller's settings are, and without changing them.
+
+    The `salt` keeps the ids of two plots apart, and makes the same result give the same page.
+    """
+    styles = ["default", STYLE, {"svg.hashsalt": salt}]
+    with optional("matplotlib.style", "report").context(styles), warnings.catch_warnings():
         # Matplotlib's font only measures the text, so letters that it lacks do no harm.
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
         yield

@@ -39,7 +39,9 @@ def inputs_table(series: Series) -> Table:
     highest = np.abs(series.indices).max(axis=0, initial=0)
     rows = [
         [shown(name), *_system(basis), f"{basis.size:,}", f"{top:,}"]
-        for name, basis, top in zip(series.input_names[:MOST_INPUTS], series._inputs.bases, highest, strict=False)
+        for name, basis, top in zip(
+            series.input_names[:MOST_INPUTS], series._inputs.bases, highest, strict=False
+        )
     ]
     note = _more(len(series.input_names) - len(rows), "input")
     return Table("", ["input", "distribution", "basis", "size", "highest index used"], rows, note)

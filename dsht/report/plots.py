@@ -59,4 +59,6 @@ def _chosen(series: Series, entry: int | None) -> Quantity:
         return quantity
     if series._outputs.is_scalar:
         raise ValueError(f"entry= picks from an array, but {name!r} is a single number")
-    return quantity.entry(whole_number("entry", entry, -quantity.length, quantity.length - 1) % quantity.length)
+    return quantity.entry(
+        whole_number("entry", entry, -quantity.length, quantity.length - 1) % quantity.length
+    )

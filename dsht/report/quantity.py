@@ -98,7 +98,7 @@ class Quantity:
         squares, peak = series._amplitudes
         pooled = squares @ (peak / (peak.max() or 1)) ** 2
         shares = pooled[:, None] / (pooled.sum() or 1)
-        errors = np.array([self.error if self.varies else np.nan])
+        errors = np.array([np.fmin(self.error, 1) if self.varies else np.nan])
         return Sobol(series._inputs, Outputs(), series.indices[series._varying] != 0, shares, errors)
 
     @cached_property

@@ -57,7 +57,9 @@ def sobol_table(quantity: Quantity, most: int, name_width: int) -> Table:
         ]
         for j in inputs
     ]
-    note = rest and f"and {counted(len(rest), 'more input')}, together {share(sobol.group(rest).total)} in total"
+    note = (
+        rest and f"and {counted(len(rest), 'more input')}, together {share(sobol.group(rest).total)} in total"
+    )
     return Table(title, ["input", "first", "interval", "total", "interval"], rows, note or "")
 
 

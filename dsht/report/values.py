@@ -47,7 +47,9 @@ def validation(ax: Axes, quantity: Quantity) -> None:
     ax.axline((observed[0].real,) * 2, slope=1, color=GREY, linewidth=0.8)
     parts = [(np.real, BLUE)] if quantity.whole._real else [(np.real, BLUE), (np.imag, ORANGE)]
     dots = [
-        ax.plot(part(observed[chosen]), part(predicted[chosen]), "o", color=colour, ms=3.5, mew=0, alpha=0.6)[0]
+        ax.plot(part(observed[chosen]), part(predicted[chosen]), "o", color=colour, ms=3.5, mew=0, alpha=0.6)[
+            0
+        ]
         for part, colour in parts
     ]
     if len(dots) > 1:
@@ -76,7 +78,9 @@ def decay(ax: Axes, quantity: Quantity) -> None:
     handles = ax.semilogy(np.arange(1, len(sizes) + 1), sizes, style, color=BLUE, markersize=3, linewidth=1)
     if quantity.error > sizes[-1] / 1000:  # an exact fit's error would flatten the curve
         handles.append(ax.axhline(quantity.error, color=ORANGE, linewidth=1.2, linestyle="--"))
-        legend(ax, handles, ["coefficients", "held-out error"], loc="lower right", bbox_to_anchor=(1, 1), ncols=2)
+        legend(
+            ax, handles, ["coefficients", "held-out error"], loc="lower right", bbox_to_anchor=(1, 1), ncols=2
+        )
     low, high = ax.get_ylim()
     ax.set_ylim(min(low, high / 20), high)
     ax.set_xlim(0, len(sizes) * 1.02 + 1)

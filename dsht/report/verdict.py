@@ -21,9 +21,8 @@ class Verdict(NamedTuple):
 def verdict(found: list[Quantity]) -> Verdict:
     """For the least accurate output. A result that came with warnings is never simply good."""
     level, headline, detail = _by_error(found)
-    if warnings := len(found[0].whole.warnings):
-        if level != "poor":
-            level, headline = "fair", f"{headline}, with {counted(warnings, 'warning')}"
+    if (warnings := len(found[0].whole.warnings)) and level != "poor":
+        level, headline = "fair", f"{headline}, with {counted(warnings, 'warning')}"
     return Verdict(level, headline, detail)
 
 
@@ -45,7 +44,9 @@ def _by_error(found: list[Quantity]) -> Verdict:
         if (quantity.errors > USABLE).any():
             return Verdict("fair", "Not reliable at every entry", f"{miss} {_weak_entries(quantity)}")
     if worst.error > ACCURATE:
-        advice = "That will do for moments and for ranking the inputs, but not for small indices or the tails."
+        advice = (
+            "That will do for moments and for ranking the inputs, but not for small indices or the tails."
+        )
         return Verdict("fair", "Usable", f"{miss} {advice}")
     return Verdict("good", "Accurate", miss)
 
@@ -54,7 +55,9 @@ def _miss(worst: Quantity, outputs: int) -> str:
     size = f"{100 * worst.error:.3g}%" if 1e-5 <= worst.error < 9 else f"{number(worst.error, 2)} times"
     spread = f"{'of ' if size.endswith('%') else ''}the output's standard deviation"
     where = ", over the whole field" if worst.is_field else ""
-    which = f" That is for {shown(worst.label, 40)}, the least accurate of {outputs:,}." if outputs > 1 else ""
+    which = (
+        f" That is for {shown(worst.label, 40)}, the least accurate of {outputs:,}." if outputs > 1 else ""
+    )
     return f"On held-out runs, predictions miss by {size} {spread} (RMS{where}).{which}"
 
 
