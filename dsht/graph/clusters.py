@@ -1,0 +1,266 @@
+"""Where a campaign runs, from its [cluster] table: threads, processes, a scheduler, or batch jobs."""
+
+from __future__ import annotations
+
+import datetime
+import logging
+import os
+import socket
+import tempfile
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, Self
+
+from dsht.errors import ClusterError, finite_number, optional, suggestion, whole_number
+from dsht.graph.jobs import Jobs
+from dsht.graph.queues import SYSTEMS, Queue, Request
+from dsht.graph.watch import SITES, Site
+
+MOST_WORKERS = 10_000
+
+_REQUEST = ("memory", "walltime", "queue", "account", "directives", "prologue", "python", "options")
+_KEYS = {
+    "threads": ("workers",),
+    "processes": ("workers", "cores"),
+    "address": ("address", "tls", "wait"),
+    **dict.fromkeys(SYSTEMS, ("workers", "cores", *_REQUEST, "interface", "host", "logs", "tls", "wait")),
+}
+_NO_DASHBOARD = "127.0.0.1:0"  # Dask always serves some pages, and without authentication
+_CONNECT = 15  # seconds to reach a running scheduler
+
+
+@dataclass(frozen=True)
+class Cluster:
+    """A checked [cluster] table. Nothing is started before `open`."""
+
+    kind: str = "threads"
+    workers: int | None = None  # threads, processes or jobs; None leaves the choice to the machine
+    cores: int = 1  # of each process or job
+    address: str = ""
+    tls: bool | Mapping[str, str] = True  # for an address, the files `ca`, `cert` and `key`
+    wait: float | None = None  # seconds without any worker, before giving up
+    interface: str | None = None
+    host: str | None = None
+    folder: Path = Path()
+    logs: Path = Path("logs")
+    request: Request = field(default_factory=Request)
+
+    @classmethod
+    def from_table(cls, table: Mapping[str, Any] | None, folder: Path) -> Self:
+        """Paths in the table start at `folder`."""
+        if not isinstance(table, Mapping | None):
+            raise TypeError(f"[cluster] must be a table, not {table!r}")
+        table = dict(table or {})
+        kind = _kind(table)
+        folder = Path(os.path.abspath(folder))
+        try:
+            given = {key: _checked(key, value, kind, folder) for key, value in table.items() if key != "kind"}
+            if "interface" in given and "host" in given:
+                raise ValueError("interface and host both say where to listen; choose one")
+        except (TypeError, ValueError) as error:
+            raise type(error)(f"[cluster]: {error}") from None
+        request = Request(**{key: given.pop(key) for key in _REQUEST if key in given})
+        return cls(kind, folder=folder, request=request, **{"logs": folder / "logs"} | given)
+
+    @contextmanager
+    def open(self) -> Iterator[Any]:
+        """A `distributed` client, or None for threads. All that was started is ended on the way out."""
+        if self.kind == "threads":
+            yield None
+            return
+        start = {"processes": self._processes, "address": self._scheduler}.get(self.kind, self._jobs)
+        with ExitStack() as stack:
+            stack.enter_context(_quiet_dask())
+            yield start(stack)
+
+    def _processes(self, stack: ExitStack) -> Any:
+        import dask
+        from dask.system import CPU_COUNT
+        from distributed import Client, LocalCluster
+
+        stack.enter_context(dask.config.set({"distributed.worker.daemon": False}))  # models may have children
+        cluster = LocalCluster(
+            n_workers=self.workers or max(CPU_COUNT // self.cores, 1),
+            threads_per_worker=self.cores,
+            memory_limit=0,  # a worker that Dask pauses near its limit would wait for ever
+            host="127.0.0.1",
+            protocol="tcp://",
+            dashboard_address=_NO_DASHBOARD,
+            scheduler_kwargs={"dashboard": False},
+            silence_logs=logging.CRITICAL,
+        )
+        stack.enter_context(cluster)
+        return stack.enter_context(Client(cluster, set_as_default=False))
+
+    def _scheduler(self, stack: ExitStack) -> Any:
+        from distributed import Client, Security
+
+        files = self.tls if isinstance(self.tls, Mapping) else {}
+        names = {"ca": "tls_ca_file", "cert": "tls_client_cert", "key": "tls_client_key"}
+        security = Security(**{names[name]: path for name, path in files.items()})
+        if self.address.startswith("tls://") and not (security.tls_ca_file and security.tls_client_cert):
+            raise ValueError(
+                f'[cluster]: {self.address} needs tls = {{ ca = "ca.pem", cert = "cert.pem", key = "key.pem" }}'
+            )
+        try:
+            client = Client(self.address, security=security, timeout=_CONNECT, set_as_default=False)
+        except (OSError, RuntimeError) as error:
+            raise ClusterError(
+                f"no Dask scheduler can be reached at {self.address}: {error.__cause__ or error}"
+            ) from None
+        SITES[client] = Site(wait=self.wait)
+        return stack.enter_context(client)
+
+    def _jobs(self, stack: ExitStack) -> Any:
+        from distributed import Client, Scheduler, Security, SpecCluster
+
+        queue = Queue(self.kind, self.request, self.cores, self.folder, self.logs)
+        arguments = ["--no-dashboard", "--dashboard-address", _NO_DASHBOARD]
+        if self.interface:
+            arguments += ["--interface", self.interface]
+        security = None
+        if self.tls:
+            optional("cryptography", "cluster")
+            security = Security.temporary()
+            keys = stack.enter_context(tempfile.TemporaryDirectory(prefix=".keys-", dir=self.logs))
+            arguments += _shared_keys(security, Path(keys))
+        options = {
+            **({"interface": self.interface} if self.interface else {"host": _resolved(self.host)}),
+            "protocol": "tls" if self.tls else "tcp",
+            "port": 0,
+            "security": security,
+            "dashboard": False,
+            "dashboard_address": _NO_DASHBOARD,
+        }
+        try:
+            cluster = SpecCluster(scheduler={"cls": Scheduler, "options": options}, security=security)
+        except RuntimeError as error:
+            raise ClusterError(f"the scheduler cannot listen on this machine: {error.__cause__}") from None
+        stack.enter_context(cluster)
+        client = stack.enter_context(Client(cluster, security=security, set_as_default=False))
+        jobs = Jobs(queue, self.workers or 1, cluster.scheduler, arguments)
+        stack.callback(jobs.close)
+        jobs.start()
+        SITES[client] = Site(self.logs, self.wait, jobs.check)
+        return client
+
+
+def _kind(table: Mapping[str, Any]) -> str:
+    """The table's kind, once its keys are seen to suit that."""
+    kind = table.get("kind", "address" if "address" in table else "threads")
+    if not isinstance(kind, str) or kind.lower() not in _KEYS:
+        raise ValueError(f"[cluster] has the unknown kind {kind!r}; {suggestion(kind, _KEYS)}")
+    kind = kind.lower()
+    if kind == "address" and "address" not in table:
+        raise ValueError('[cluster] needs the scheduler\'s address, as in address = "tls://head:8786"')
+    for key in table:
+        if key != "kind" and key not in _KEYS[kind]:
+            if owners := [other for other, keys in _KEYS.items() if key in keys]:
+                raise ValueError(f"[cluster]: {key} goes with {' or '.join(owners)}, not with {kind}")
+            hint = suggestion(key, ["kind", *_KEYS[kind]])
+            raise ValueError(f"[cluster] has the unknown key {key!r}; {hint}")
+    return kind
+
+
+def _checked(key: str, value: Any, kind: str, folder: Path) -> Any:
+    match key:
+        case "workers" | "cores":
+            return whole_number(key, value, 1, MOST_WORKERS)
+        case "wait":
+            return finite_number(key, value, positive=True)
+        case "logs":
+            return folder / os.path.expanduser(_line(key, value))
+        case "directives" | "prologue":
+            return tuple(_line(key, line) for line in (value if isinstance(value, list) else [value]))
+        case "address":
+            return _address(_line(key, value))
+        case "memory":
+            return _memory(value)
+        case "walltime" if isinstance(value, datetime.time):  # written without quotes
+            return value.isoformat("minutes" if kind == "lsf" else "seconds")
+        case "tls" if kind == "address":
+            return _tls_files(value, folder)
+        case "tls" if not isinstance(value, bool):
+            raise TypeError(f"tls must be true or false, not {value!r}")
+        case "options" if not isinstance(value, Mapping):
+            raise TypeError(f"options must be a table of dask-jobqueue's arguments, not {value!r}")
+        case "tls" | "options":
+            return value
+    return _line(key, value)
+
+
+def _line(key: str, value: Any) -> str:
+    if not isinstance(value, str):
+        raise TypeError(f"{key} must be text in quotes, not {value!r}")
+    if len(value.strip().splitlines()) != 1 or "\0" in value:
+        raise ValueError(f"{key} must be one line of text, not {value!r}")
+    return value.strip()
+
+
+def _address(text: str) -> str:
+    protocol, _, place = text.rpartition("://")
+    host, _, port = place.rstrip("/").rpartition(":")
+    if not (host and port.isdecimal() and 0 < int(port) < 2**16 and protocol in ("", "tcp", "tls")):
+        raise ValueError(f'address must be like "tls://head:8786" or "tcp://127.0.0.1:8786", not {text!r}')
+    return f"{protocol or 'tcp'}://{host}:{port}"
+
+
+def _memory(value: Any) -> str:
+    from dask.utils import parse_bytes
+
+    try:
+        if isinstance(value, str) and parse_bytes(value) >= 10**8:
+            return value
+    except (ValueError, OverflowError):
+        pass
+    raise ValueError(f'memory must be a size of at least 100 MB with its unit, like "4 GB", not {value!r}')
+
+
+def _tls_files(value: Any, folder: Path) -> dict[str, str]:
+    if not isinstance(value, Mapping) or not {"ca", "cert"} <= set(value) <= {"ca", "cert", "key"}:
+        raise ValueError(
+            f'tls must be like {{ ca = "ca.pem", cert = "cert.pem", key = "key.pem" }}: {value!r}'
+        )
+    files = {name: str(folder / os.path.expanduser(_line(name, path))) for name, path in value.items()}
+    for name, path in files.items():
+        if not os.path.isfile(path):
+            raise ValueError(f"tls: the {name} file {path} does not exist")
+    return files
+
+
+def _resolved(host: str | None) -> str:
+    """The one address to listen on. Left to itself, Dask would listen on all."""
+    name = host or socket.gethostname()
+    try:
+        return socket.gethostbyname(name)
+    except (OSError, UnicodeError):
+        raise ClusterError(f"the name {name!r} has no address; set interface or host in [cluster]") from None
+
+
+def _shared_keys(security: Any, folder: Path) -> list[str]:
+    """Write the workers' keys to a folder that only this user can read. Gives the arguments that name them."""
+    arguments = []
+    for name in ("ca_file", "cert", "key"):
+        path = folder / f"{name}.pem"
+        path.touch(0o600)
+        path.write_text(security.get_tls_config_for_role("worker")[name])
+        arguments += [f"--tls-{name.replace('_', '-')}", str(path)]
+    return arguments
+
+
+@contextmanager
+def _quiet_dask() -> Iterator[None]:
+    """Dask logs a page for each lost worker, which here is routine and is told in one line."""
+    import distributed  # noqa: F401  (it sets its loggers' levels on import)
+
+    logger = logging.getLogger("distributed")
+    levels = {handler: handler.level for handler in logger.handlers}
+    for handler in levels:
+        handler.setLevel(logging.CRITICAL + 1)
+    try:
+        yield
+    finally:
+        for handler, level in levels.items():
+            handler.setLevel(level)
