@@ -49,13 +49,17 @@ def _array(source: str, file: IO[bytes]) -> Array:
     formats = np.lib.format
     try:
         version = formats.read_magic(file)
-        shape, _, dtype = (formats.read_array_header_1_0 if version == (1, 0) else formats.read_array_header_2_0)(file)
+        shape, _, dtype = (
+            formats.read_array_header_1_0 if version == (1, 0) else formats.read_array_header_2_0
+        )(file)
     except Exception as error:  # the header's parser raises several kinds
         raise ValueError(f"{source} is damaged: {error}") from None
     if dtype.hasobject:
         raise ValueError(f"{source} holds pickled objects, which could run code; save an array of numbers")
     if len(shape) > 2:
-        raise ValueError(f"{source} has shape {shape}; it must have one row for each run, and two axes at most")
+        raise ValueError(
+            f"{source} has shape {shape}; it must have one row for each run, and two axes at most"
+        )
     check_size(source, math.prod(shape[:1]), math.prod(shape[1:]) * max(1, dtype.itemsize // 16))
     file.seek(0)
     try:

@@ -66,7 +66,9 @@ def input_columns(
             f"{len(names)} inputs {listing(names)}; add a row of names, or name every output with --outputs"
         )
     chosen = names if len(free) == len(names) else varying
-    note(f"{table.source} does not name the inputs: column {free[0] + 1} onwards is taken as {listing(chosen)}")
+    note(
+        f"{table.source} does not name the inputs: column {free[0] + 1} onwards is taken as {listing(chosen)}"
+    )
     return dict(zip(chosen, free, strict=True))
 
 
@@ -131,7 +133,9 @@ def unnamed_outputs(table: Table, names: Sequence[str], columns: Sequence[int]) 
         raise ValueError(
             f"{table.source} has no column names, and {len(columns)} columns left for the outputs {listing(names)}"
         )
-    note(f"{table.source} does not name the outputs: column {columns[0] + 1} onwards is taken as {listing(names)}")
+    note(
+        f"{table.source} does not name the outputs: column {columns[0] + 1} onwards is taken as {listing(names)}"
+    )
     if len(names) < len(columns):
         return {names[0]: Output(columns, is_field=True)}
     return {name: Output([column]) for name, column in zip(names, columns, strict=True)}

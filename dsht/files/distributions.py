@@ -231,7 +231,9 @@ def distribution(name: str, given: Mapping[str, Any]) -> Any:
     for key in parameters:
         if key not in known:
             hint = suggestion(key, [*known, "size", "count"])
-            raise ValueError(f"unknown key {key!r}; {hint if hint.endswith('?') else f'{family} takes {ways}'}")
+            raise ValueError(
+                f"unknown key {key!r}; {hint if hint.endswith('?') else f'{family} takes {ways}'}"
+            )
     raise ValueError(f"{family} takes {ways}, but has {listing(given) or 'no parameters'}")
 
 

@@ -1,7 +1,9 @@
 """The [inputs] table of a campaign file, as the dict that `learn` and `fit` take."""
 
 import inspect
+import re
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 from dsht.basis import Polynomials
@@ -9,15 +11,34 @@ from dsht.basis.description import NAMED
 from dsht.basis.inputs import MAX_INPUTS
 from dsht.errors import finite_number, suggestion, whole_number
 from dsht.files.distributions import distribution, family_called, squeezed, standard_keys
+from dsht.files.salib import salib_inputs
+from dsht.files.text import decode, read_bytes
+from dsht.files.toml import parse_toml
+
+MAX_BYTES = 5_000_000  # of a campaign file or a parameter file
 
 _EXAMPLE = '{ distribution = "uniform", low = 0, high = 1 }'
 _KINDS = ("distribution", "dist", "type", "basis")
 
 
+def read_inputs(path: Path) -> dict[str, Any]:
+    """The inputs in a TOML file, whose other tables are not looked at, or in a SALib parameter file."""
+    text, code_page = decode(read_bytes(path, MAX_BYTES), str(path))
+    if path.suffix.lower() != ".toml" and not re.search(r"(?mi)^\s*\[\s*inputs\b|=\s*\{", text):
+        return salib_inputs(str(path), text)
+    table = parse_toml(str(path), text, code_page).get("inputs")
+    try:
+        return declared_inputs(table if isinstance(table, dict) else {})
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from None
+
+
 def declared_inputs(table: Mapping[str, Any]) -> dict[str, Any]:
     """Bases, distributions and numbers by name, in the file's order. `count` makes y1, y2, … of y."""
     if not table:
-        raise ValueError(f"[inputs] is missing or empty; it has a line for each input, such as x = {_EXAMPLE}")
+        raise ValueError(
+            f"[inputs] is missing or empty; it has a line for each input, such as x = {_EXAMPLE}"
+        )
     inputs: dict[str, Any] = {}
     for name, entry in table.items():
         try:
@@ -58,7 +79,7 @@ def _implied(settings: Mapping[str, Any]) -> str:
         return "uniform"
     for key, value in settings.items():
         if isinstance(value, dict):
-            raise ValueError(f'a name with a dot needs quotes around it, or {key!r} is no key of an input')
+            raise ValueError(f"a name with a dot needs quotes around it, or {key!r} is no key of an input")
         if isinstance(value, str):
             raise ValueError(f"unknown key {key!r}; {suggestion(key, ('distribution', 'basis'))}")
     raise ValueError(f"it needs a distribution or a basis, as in {_EXAMPLE}")

@@ -31,8 +31,14 @@ class Runs:
     table: Table  # the one with the points
 
 
-def read_runs(tables: Sequence[Table], inputs: Mapping[str, Any] | None, outputs: Sequence[str]) -> Runs:
+def read_runs(
+    tables: Sequence[Table],
+    inputs: Mapping[str, Any] | None,
+    outputs: Sequence[str],
+    ignored: Sequence[str] = (),
+) -> Runs:
     """Without `inputs`, every other column of numbers is one. Without `outputs`, likewise."""
+    tables = _without(tables, ignored)
     first, last = tables[0], tables[-1]
     found = named_outputs(last, outputs)
     if first is not last and not found and named_outputs(first, outputs):
@@ -46,7 +52,9 @@ def read_runs(tables: Sequence[Table], inputs: Mapping[str, Any] | None, outputs
         taken = list(range(len(first.labels)))[-max(len(outputs), 1) :]
     if inputs is None:
         if first is last and not taken:
-            raise ValueError(f"name the outputs with --outputs; {first.source} has {listing(first.labels, 30)}")
+            raise ValueError(
+                f"name the outputs with --outputs; {first.source} has {listing(first.labels, 30)}"
+            )
         columns = _other_columns(first, taken)
     else:
         columns = input_columns(first, list(inputs), fixed, taken if taken or first is not last else None)
@@ -61,10 +69,10 @@ def read_runs(tables: Sequence[Table], inputs: Mapping[str, Any] | None, outputs
     _check_filled(first, list(columns.values()), points[:, [name in columns for name in names]])
     _check_filled(last, used, np.column_stack(list(values.values())))
     if first is last:
-        _note_unused(first, [*columns.values(), *used])
+        first.note_unused([*columns.values(), *used])
     else:
-        _note_unused(first, list(columns.values()))
-        _note_unused(last, used)
+        first.note_unused(list(columns.values()))
+        last.note_unused(used)
         rows = _partners(first, last)
         values = {name: np.concatenate([part, part[:1] * np.nan])[rows] for name, part in values.items()}
     runs = Runs(names, points, values, first)
@@ -72,9 +80,22 @@ def read_runs(tables: Sequence[Table], inputs: Mapping[str, Any] | None, outputs
     return runs
 
 
+def _without(tables: Sequence[Table], names: Sequence[str]) -> Sequence[Table]:
+    for name in names:
+        found = [
+            [k for part in named_outputs(table, [name]).values() for k in part.columns] for table in tables
+        ]
+        if not any(found):
+            raise tables[0].lacks([name])
+        tables = [table.without(set(columns)) for table, columns in zip(tables, found, strict=True)]
+    return tables
+
+
 def _by_position(table: Table, found: Mapping[str, Output], alone: bool) -> bool:
     """Whether names may be given to a table's columns in order, since it has none."""
-    return not found and (not any(table.labels) or (alone and all(map(str.isdigit, filter(None, table.labels)))))
+    return not found and (
+        not any(table.labels) or (alone and all(map(str.isdigit, filter(None, table.labels))))
+    )
 
 
 def _other_columns(table: Table, outputs: Sequence[int]) -> dict[str, int]:
@@ -86,7 +107,9 @@ def _other_columns(table: Table, outputs: Sequence[int]) -> dict[str, int]:
             f"the columns before {table.title(min(outputs))} are taken as inputs"
         )
     if not columns:
-        raise ValueError(f"{table.source} has no columns of numbers besides the outputs, so there are no inputs")
+        raise ValueError(
+            f"{table.source} has no columns of numbers besides the outputs, so there are no inputs"
+        )
     names = [table.labels[column] or f"x{k + 1}" for k, column in enumerate(columns)]
     if len(set(names)) < len(names):
         twice = next(name for name in names if names.count(name) > 1)
@@ -108,13 +131,10 @@ def _check_filled(table: Table, columns: Sequence[int], values: Array) -> None:
     if np.isfinite(values).any(axis=0).all():
         return
     empty = [column for column in columns if not np.isfinite(table.numbers([column])).any()]
-    hint = "; if it holds formulas, open the workbook and save it again" * (table.is_text and not table.separator)
+    hint = "; if it holds formulas, open the workbook and save it again" * (
+        table.is_text and not table.separator
+    )
     raise ValueError(f"{table.source}: column {listing(map(table.title, empty))} holds no number{hint}")
-
-
-def _note_unused(table: Table, used: Sequence[int]) -> None:
-    if unused := sorted(set(range(len(table.labels))) - set(used)):
-        note(f"{table.source}: columns not used: {listing(map(table.title, unused), 12)}")
 
 
 def _note_incomplete(runs: Runs) -> None:
@@ -128,7 +148,9 @@ def _note_incomplete(runs: Runs) -> None:
         if hole.any()
     ]
     if places:
-        note(f"{runs.table.source}: no finite value for {'; '.join(places[:6])}{'; and more' * (len(places) > 6)}")
+        note(
+            f"{runs.table.source}: no finite value for {'; '.join(places[:6])}{'; and more' * (len(places) > 6)}"
+        )
 
 
 def _partners(first: Table, second: Table) -> Array:

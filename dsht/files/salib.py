@@ -46,7 +46,9 @@ def salib_inputs(source: str, text: str) -> dict[str, Any]:
 def _fields(line: str) -> list[str]:
     for separator in ";\t, ":
         spaced = line.replace("\t", " ") if separator == " " else line
-        fields = [cell.strip() for cell in next(csv.reader([spaced], delimiter=separator, skipinitialspace=True))]
+        fields = [
+            cell.strip() for cell in next(csv.reader([spaced], delimiter=separator, skipinitialspace=True))
+        ]
         while fields and not fields[-1]:
             fields.pop()
         if 3 <= len(fields) <= 5 and is_number(fields[1]) and is_number(fields[2]):

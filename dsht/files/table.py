@@ -1,8 +1,8 @@
 """A table that has been read, from whatever kind of file."""
 
 import re
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -11,6 +11,7 @@ from dsht.basis import Array
 from dsht.errors import listing, suggestion
 from dsht.files.cells import Marks, decimal_mark, is_missing, is_number, number
 from dsht.files.names import Header
+from dsht.files.text import note
 
 MAX_BYTES = 250_000_000
 MAX_ROWS = 1_000_000
@@ -23,7 +24,11 @@ _INDEX_NAME = re.compile(
 
 
 def check_size(source: str, rows: int, columns: int, most_cells: int = MAX_CELLS) -> None:
-    sizes = (("rows", rows, MAX_ROWS), ("columns", columns, MAX_COLUMNS), ("cells", rows * columns, most_cells))
+    sizes = (
+        ("rows", rows, MAX_ROWS),
+        ("columns", columns, MAX_COLUMNS),
+        ("cells", rows * columns, most_cells),
+    )
     for what, count, limit in sizes:
         if count > limit:
             raise ValueError(f"{source} has at least {count:,} {what}, past the limit of {limit:,}")
@@ -77,6 +82,17 @@ class Table:
 
     def place(self, row: int, column: int) -> str:
         return f"{self.source}, row {self.rows[row]}, column {self.title(column)}"
+
+    def only(self, rows: Array) -> "Table":
+        return replace(self, cells=self.cells[rows], rows=self.rows[rows])
+
+    def without(self, columns: Collection[int]) -> "Table":
+        kept = [column for column in range(len(self.labels)) if column not in columns]
+        return replace(self, labels=tuple(self.labels[column] for column in kept), cells=self.cells[:, kept])
+
+    def note_unused(self, used: Collection[int]) -> None:
+        if unused := sorted(set(range(len(self.labels))) - set(used)):
+            note(f"{self.source}: columns not used: {listing(map(self.title, unused), 12)}")
 
     def numbers(self, columns: Sequence[int]) -> Array:
         """`(rows, columns)`, with NaN for missing values. Any other cell that is no number is an error."""
@@ -136,7 +152,9 @@ class Table:
     def is_identifier(self, column: int) -> bool:
         """Whether a column tells the runs apart, by number or by name."""
         label = self.labels[column].casefold()
-        return self.is_index(column) or bool(label and _INDEX_NAME.fullmatch(label) and not self.is_numeric(column))
+        return self.is_index(column) or bool(
+            label and _INDEX_NAME.fullmatch(label) and not self.is_numeric(column)
+        )
 
     def identifiers(self, column: int) -> list[str]:
         if self.is_numeric(column):

@@ -3,7 +3,8 @@
 import codecs
 import re
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from dsht.errors import DshtWarning, suggestion
@@ -34,6 +35,20 @@ class Note(DshtWarning):
 
 def note(message: str) -> None:
     warnings.warn(message, Note, stacklevel=2)
+
+
+@contextmanager
+def noting() -> Iterator[list[str]]:
+    """A list that holds, afterwards, the notes made within. They are shown as well."""
+    notes: list[str] = []
+    try:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", Note)
+            yield notes
+    finally:
+        for warning in caught:
+            warnings.warn(warning.message, stacklevel=3)
+        notes += dict.fromkeys(str(warning.message) for warning in caught if warning.category is Note)
 
 
 def read_bytes(path: Path, limit: int) -> bytes:

@@ -8,7 +8,7 @@ from dsht.files.text import note
 
 _TOKENS = re.compile(
     r'''(?P<long>"""(?:\\.|[^\\])*?"{3,5}|\'\'\'.*?'{3,5})'''
-    r'''|(?P<basic>"(?:\\[^\n]|[^"\\\n])*")|(?P<literal>'[^'\n]*')|(?P<comment>\#[^\n]*)'''
+    r"""|(?P<basic>"(?:\\[^\n]|[^"\\\n])*")|(?P<literal>'[^'\n]*')|(?P<comment>\#[^\n]*)"""
     r"|(?P<space>[\u00a0\u2009\u202f\u3000])",
     re.DOTALL,
 )

@@ -20,7 +20,9 @@ def read_workbook(source: str, data: bytes, expected: Sequence[str], sheet: str 
     with _reading(source), zipfile.ZipFile(io.BytesIO(data)) as archive:
         size = sum(entry.file_size for entry in archive.infolist())
     if size > MAX_BYTES:
-        raise ValueError(f"{source} unpacks to {size / 1e6:,.0f} MB, past the limit of {MAX_BYTES / 1e6:.0f} MB")
+        raise ValueError(
+            f"{source} unpacks to {size / 1e6:,.0f} MB, past the limit of {MAX_BYTES / 1e6:.0f} MB"
+        )
     with warnings.catch_warnings(), _reading(source):
         warnings.simplefilter("ignore")  # of styles and extensions, which hold no values
         book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
@@ -57,7 +59,9 @@ def _likeliest(source: str, sheets: dict[str, Any], expected: Sequence[str]) -> 
         raise ValueError(f"{source} has no rows of numbers; if it has formulas, open it and save it again")
     best = [title for title, score in scores.items() if score == max(scores.values())]
     if len(best) > 1:
-        raise ValueError(f"{source} has tables in the sheets {listing(map(repr, best))}; choose one with --sheet")
+        raise ValueError(
+            f"{source} has tables in the sheets {listing(map(repr, best))}; choose one with --sheet"
+        )
     if len(scores) > 1:
         note(f"{source}: read the sheet {best[0]!r} only; --sheet chooses another")
     return best[0]

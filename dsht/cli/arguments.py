@@ -1,0 +1,219 @@
+"""The commands, their options and their help. Nothing here imports the numerical stack."""
+
+import re
+import sys
+from argparse import ArgumentParser, ArgumentTypeError, Namespace, RawDescriptionHelpFormatter
+from collections.abc import Sequence
+from pathlib import Path
+from textwrap import fill
+from typing import Any, NoReturn
+
+from dsht import __version__
+from dsht.cli.terminal import printable
+from dsht.errors import suggestion
+
+_OVERVIEW = """\
+examples:
+  dsht run beam.toml                                 run a model and analyse it
+  dsht fit runs.csv --outputs stress --save r.zarr   analyse runs that you have
+  dsht report r.zarr -o report.html                  write a page to show
+
+`dsht COMMAND --help` tells more."""
+_RESULT = "a saved result, a finished campaign's store, or its campaign file"
+_CAMPAIGN = "a campaign's store, or its campaign file"
+_MARKS = {"point": ".", "comma": ",", ".": ".", ",": ","}
+
+
+class _Parser(ArgumentParser):
+    def __init__(self, **settings: Any) -> None:
+        super().__init__(formatter_class=RawDescriptionHelpFormatter, allow_abbrev=False, **settings)
+
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"{self.prog}: error: {printable(message)}\nSee `{self.prog} --help`.\n")
+
+
+def parse(words: Sequence[str]) -> Namespace:
+    """The arguments of one command. Help, the version and mistakes end the process."""
+    about = "Sparse surrogates, moments and Sobol indices of a black-box model."
+    top = _Parser(prog="dsht", description=about, epilog=_OVERVIEW)
+    top.add_argument("--version", action="version", version=f"dsht {__version__}")
+    commands = top.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    for add in (_plan, _run, _status, _fit, _predict, _export, _report, _ask, _tell):
+        add(commands)
+    if not words:
+        top.print_help(sys.stderr)
+        top.exit(2)
+    if words[0] == "help":
+        return parse([*words[1:2], "--help"])
+    if words[0] not in commands.choices:
+        if words[0].startswith("-"):
+            top.parse_args(words[:1])
+        top.error(f"there is no command {words[0]!r}; {suggestion(words[0], commands.choices)}")
+    parser = commands.choices[words[0]]
+    arguments, extra = parser.parse_known_intermixed_args(words[1:], Namespace(command=words[0]))
+    if extra and extra[0].startswith("-"):
+        options = re.findall(r"(?m)^  (?:-\w.*?, )?(--[\w-]+)", parser.format_help())
+        parser.error(f"there is no option {extra[0]}; {suggestion(extra[0].partition('=')[0], options)}")
+    if extra:
+        parser.error(f"{extra[0]!r} is one argument too many; a name with spaces needs quotes")
+    return arguments
+
+
+def _command(commands: Any, name: str, summary: str, detail: str, *examples: str) -> ArgumentParser:
+    description = fill(f"{summary[0].upper()}{summary[1:]}. {detail}", 78)
+    epilog = "\n".join(["examples:", *(f"  dsht {name} {example}" for example in examples)])
+    return commands.add_parser(name, help=summary, description=description, epilog=epilog)
+
+
+def _plan(commands: Any) -> None:
+    summary = "show the runs, disk and memory that a campaign needs"
+    parser = _command(commands, "plan", summary, "Nothing is run or written.", "beam.toml")
+    parser.add_argument("file", metavar="FILE", type=Path, help="a campaign file (TOML)")
+    _json(parser)
+
+
+def _run(commands: Any) -> None:
+    detail = "Each run is stored as it finishes. The same command again runs only what is missing."
+    examples = ("beam.toml", "beam.toml --retry-failed --json > beam.json")
+    parser = _command(commands, "run", "run a campaign and print its result", detail, *examples)
+    parser.add_argument("file", metavar="FILE", type=Path, help="a campaign file (TOML)")
+    parser.add_argument("--retry-failed", action="store_true", help="try the failed runs again")
+    parser.add_argument(
+        "--accept-changed-model",
+        action="store_true",
+        help="keep the stored runs although the model's files have changed",
+    )
+    parser.add_argument("-q", "--quiet", action="store_true", help="show no progress bar")
+    _json(parser)
+
+
+def _status(commands: Any) -> None:
+    summary = "count a campaign's runs, and show the failed ones"
+    detail = "Nothing is written, so this is safe while the campaign runs."
+    parser = _command(commands, "status", summary, detail, "beam.zarr", "beam.toml --all")
+    parser.add_argument("store", metavar="STORE", help=_CAMPAIGN)
+    parser.add_argument("--all", action="store_true", help="list every failed run, and every input of it")
+    _json(parser)
+
+
+def _fit(commands: Any) -> None:
+    detail = "It has one run a row: CSV, TSV, xlsx, NumPy (npy, npz) or a Dakota table."
+    examples = (
+        "runs.csv --inputs beam.toml --outputs stress,mass --save beam.zarr",
+        "runs.xlsx --outputs stress --ignore mass",
+        "X.txt Y.txt --inputs parameters.txt",
+    )
+    parser = _command(commands, "fit", "analyse a table of runs that exist already", detail, *examples)
+    parser.add_argument("table", metavar="TABLE", type=Path, help="the runs")
+    parser.add_argument("values", metavar="TABLE2", type=Path, nargs="?", help="the outputs, if kept apart")
+    parser.add_argument(
+        "--inputs",
+        metavar="FILE",
+        type=Path,
+        help="a TOML file with an [inputs] table, or a SALib parameter file "
+        "(default: all other columns of numbers, each uniform over its range)",
+    )
+    _outputs(parser)
+    parser.add_argument("--ignore", metavar="A,B", **_NAMES, help="columns to leave out")
+    parser.add_argument("--save", metavar="PATH", help="keep the result for report, predict and export")
+    parser.add_argument("--seed", metavar="N", type=int, default=0, help="of the cross-validation's folds")
+    parser.add_argument("--workers", metavar="N", type=_count, help="threads (default: one for each core)")
+    _json(parser)
+    _reading(parser)
+
+
+def _predict(commands: Any) -> None:
+    detail = "A last column, `outside`, names the inputs that are out of their range in each row."
+    examples = ("beam.zarr designs.csv", "beam.zarr designs.xlsx -o predicted.xlsx")
+    parser = _command(commands, "predict", "add predictions to a table of points", detail, *examples)
+    parser.add_argument("result", metavar="RESULT", help=_RESULT)
+    parser.add_argument("table", metavar="TABLE", type=Path, help="a column for each input")
+    _writing(parser)
+    _reading(parser)
+
+
+def _export(commands: Any) -> None:
+    summary = "write the coefficients, Sobol indices or runs as a table"
+    detail = (
+        "Coefficients belong to orthonormal functions. Runs can be exported before a campaign is finished."
+    )
+    examples = ("beam.zarr", "beam.zarr --what indices --format json", "beam.zarr --what runs -o runs.csv")
+    parser = _command(commands, "export", summary, detail, *examples)
+    parser.add_argument("result", metavar="RESULT", help=_RESULT)
+    tables = ("coefficients", "indices", "runs")
+    parser.add_argument("--what", choices=tables, default=tables[0], help="default: coefficients")
+    _writing(parser)
+
+
+def _report(commands: Any) -> None:
+    summary = "write a result as one HTML page"
+    parser = _command(commands, "report", summary, "It opens offline.", "beam.zarr -o beam.html")
+    parser.add_argument("result", metavar="RESULT", help=_RESULT)
+    parser.add_argument("-o", "--output", metavar="FILE.html", type=Path, required=True, help="the page")
+
+
+def _ask(commands: Any) -> None:
+    summary = "list the missing points, to run the model elsewhere"
+    detail = "Add a column for each output to the table, and hand it back with `dsht tell`."
+    parser = _command(commands, "ask", summary, detail, "beam.toml -o points.csv", "beam.zarr --count 50")
+    parser.add_argument("store", metavar="CAMPAIGN", help=_CAMPAIGN)
+    parser.add_argument("-n", "--count", metavar="N", type=_count, help="at most so many points")
+    parser.add_argument("--retry-failed", action="store_true", help="list the failed runs too")
+    _writing(parser)
+
+
+def _tell(commands: Any) -> None:
+    summary = "store the values for points from `dsht ask`"
+    detail = "A row whose outputs are blank stays missing; nan marks a failed run."
+    examples = ("beam.toml points.csv", "beam.zarr done.xlsx --outputs stress,mass")
+    parser = _command(commands, "tell", summary, detail, *examples)
+    parser.add_argument("store", metavar="CAMPAIGN", help=_CAMPAIGN)
+    parser.add_argument("table", metavar="TABLE", type=Path, help="the column `run`, and the outputs")
+    _outputs(parser)
+    _json(parser)
+    _reading(parser)
+
+
+def _json(parser: ArgumentParser) -> None:
+    parser.add_argument("--json", action="store_true", help="print JSON in place of text")
+
+
+def _outputs(parser: ArgumentParser) -> None:
+    meaning = "the outputs' columns; u is also the field u[0], u[1], ..., and 'u_*' all that start with u_"
+    parser.add_argument("--outputs", metavar="A,B", **_NAMES, help=meaning)
+
+
+def _reading(parser: ArgumentParser) -> None:
+    group = parser.add_argument_group("where a table is ambiguous")
+    group.add_argument("--decimal", metavar="{point,comma}", type=_mark, help="the mark before decimals")
+    group.add_argument("--encoding", metavar="NAME", help="a legacy code page, such as cp1251")
+    group.add_argument("--sheet", metavar="NAME", help="the sheet of a workbook")
+
+
+def _writing(parser: ArgumentParser) -> None:
+    parser.add_argument("-o", "--output", metavar="FILE", type=Path, help="default: standard output")
+    formats = ("csv", "tsv", "json", "xlsx")
+    parser.add_argument("--format", choices=formats, help="default: as the file's name ends, or else csv")
+
+
+def _count(word: str) -> int:
+    if not word.isdecimal() or int(word) < 1:
+        raise ArgumentTypeError(f"{word!r} is not a whole number above 0")
+    return int(word)
+
+
+def _mark(word: str) -> str:
+    if word not in _MARKS:
+        raise ArgumentTypeError(f"choose point or comma, not {word!r}")
+    return _MARKS[word]
+
+
+def _names(word: str) -> list[str]:
+    """Names between commas. A comma in brackets, as in `stress (MPa, peak)`, is part of a name."""
+    names = [name.strip() for name in re.split(r",(?![^()\[\]]*[)\]])", word) if name.strip()]
+    if not names:
+        raise ArgumentTypeError("give at least one name")
+    return names
+
+
+_NAMES: dict[str, Any] = {"type": _names, "action": "extend", "default": []}

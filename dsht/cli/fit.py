@@ -1,0 +1,71 @@
+"""`dsht fit`."""
+
+from argparse import Namespace
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from dsht.basis import Inputs
+from dsht.basis.observed import observed_inputs
+from dsht.campaign import fit
+from dsht.cli.figures import show_result
+from dsht.cli.terminal import say
+from dsht.errors import listing
+from dsht.files.formats import read_table
+from dsht.files.inputs import read_inputs
+from dsht.files.runs import Runs, read_runs
+from dsht.files.text import note, noting
+
+
+def run(arguments: Namespace) -> None:
+    with noting() as notes:
+        inputs = None if arguments.inputs is None else read_inputs(arguments.inputs)
+        expected = [*(inputs or ()), *arguments.outputs]
+        options = {key: getattr(arguments, key) for key in ("decimal", "encoding", "sheet")}
+        paths = filter(None, [arguments.table, arguments.values])
+        tables = [read_table(path, expected, **options) for path in paths]
+        runs = read_runs(tables, inputs, arguments.outputs, arguments.ignore)
+        if inputs is None:
+            inputs = _observed(runs)
+        else:
+            _check_ranges(runs, Inputs.declared(inputs, (2, 2)), str(arguments.inputs))
+    result = fit(runs.points, runs.values, inputs, workers=arguments.workers, seed=arguments.seed)
+    # Whoever reads the report should learn how the table was understood.
+    result = replace(result, _record=replace(result._record, notes=(*result.warnings, *notes)))
+    if arguments.save is not None:
+        result.save(arguments.save)
+    show_result(result, arguments.json)
+    if arguments.save is not None and not arguments.json:
+        say(f"Saved. For a page to show: dsht report {arguments.save} -o report.html")
+
+
+def _observed(runs: Runs) -> dict[str, Any]:
+    finite = np.where(np.isfinite(runs.points), runs.points, np.nan)
+    ranges = zip(runs.names, np.nanmin(finite, axis=0), np.nanmax(finite, axis=0), strict=True)
+    note(
+        "without --inputs, the ranges are taken from the data, and each input is taken as uniform: "
+        + listing((f"{name} from {low:.4g} to {high:.4g}" for name, low, high in ranges), 12)
+        + ". Mean, std and Sobol indices hold for that assumption only"
+    )
+    return dict(zip(runs.names, observed_inputs(runs.points), strict=True))
+
+
+def _check_ranges(runs: Runs, inputs: Inputs, source: str) -> None:
+    """`fit` refuses these too, but cannot say where they are in the file."""
+    outside = inputs.outside(runs.points) & np.isfinite(runs.points)
+    if outside.any():
+        row, j = np.argwhere(outside)[0]
+        low, high = inputs.bases[j].support
+        declared = (
+            f"not the fixed value {low:.10g}"
+            if low == high
+            else f"outside the range {low:.10g} to {high:.10g}"
+        )
+        others = int(outside.any(axis=1).sum()) - 1
+        raise ValueError(
+            f"{runs.table.source}, row {runs.table.rows[row]}, input {runs.names[j]!r}: "
+            f"{runs.points[row, j]:.10g} is {declared} that {source} declares"
+            + f" ({others:,} more row{'s are' if others > 1 else ' is'} out of range)"
+            * (others > 0)
+        )

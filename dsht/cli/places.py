@@ -1,0 +1,117 @@
+"""Where a command reads a store from, and where its output goes."""
+
+import io
+import os
+import sys
+from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO
+
+from dsht.campaign import Campaign
+from dsht.files.campaign import read_campaign, read_store
+from dsht.files.writing import Sheet, write_delimited, write_json, write_workbook
+
+_FORMATS = {".csv": "csv", ".tsv": "tsv", ".tab": "tsv", ".json": "json", ".xlsx": "xlsx"}
+_NO_TABLES = (
+    ".xls",
+    ".ods",
+    ".npy",
+    ".npz",
+    ".parquet",
+    ".h5",
+    ".nc",
+    ".mat",
+    ".zarr",
+    ".html",
+    ".toml",
+    ".py",
+)
+
+
+def is_campaign_file(place: str) -> bool:
+    return place.lower().endswith(".toml") and "://" not in place and not os.path.isdir(place)
+
+
+def store_at(place: str) -> str:
+    """The store that an argument means: itself, or a campaign file's."""
+    if is_campaign_file(place):
+        return read_store(Path(place))
+    if os.path.isfile(place):
+        raise ValueError(
+            f"{place} is a file, but a store is needed here: the folder that `dsht run` or `dsht fit --save` wrote"
+        )
+    return place
+
+
+def campaign_at(place: str) -> Campaign:
+    return read_campaign(Path(place)).campaign if is_campaign_file(place) else Campaign.open(store_at(place))
+
+
+def check_output(path: Path | None, *sources: Path | str | None) -> None:
+    """Refuse, before any work is done, a file that cannot be written or would spoil what is read."""
+    if path is None or str(path) == "-":
+        return
+    if path.is_dir():
+        raise ValueError(f"{path} is a folder; give the name of a file to write")
+    if not path.parent.is_dir():
+        raise ValueError(f"{path} cannot be written: there is no folder {path.parent}")
+    for source in sources:
+        if source is not None and path.is_file() and os.path.exists(source) and path.samefile(source):
+            raise ValueError(f"{path} is read by this command, and would be overwritten; choose another name")
+    if store := next((folder for folder in path.resolve().parents if (folder / "zarr.json").exists()), None):
+        raise ValueError(f"{path} lies inside the store {store}; choose a place outside it")
+
+
+def table_format(arguments: Namespace) -> str:
+    """The format that --format or the output's name asks for."""
+    suffix = arguments.output.suffix.lower() if arguments.output else ""
+    if suffix in _NO_TABLES:
+        raise ValueError(f"{arguments.output}: a table's name must end in .csv, .tsv, .json or .xlsx")
+    chosen = arguments.format or _FORMATS.get(suffix, "csv")
+    if chosen == "xlsx" and str(arguments.output or "-") == "-":
+        raise ValueError("a workbook needs a file: add -o NAME.xlsx")
+    return chosen
+
+
+def write_table(sheet: Sheet, path: Path | None, form: str) -> None:
+    """To a file or to standard output. Text is UTF-8 in both, so that no name is lost."""
+    if path is None or str(path) == "-":
+        if isinstance(sys.stdout, io.TextIOWrapper) and not sys.stdout.isatty():
+            sys.stdout.reconfigure(encoding="utf-8", errors="backslashreplace")
+        _write_text(sheet, sys.stdout, form)
+        return
+    with _replacing(path) as file:
+        if form == "xlsx":
+            write_workbook(sheet, file)
+        else:
+            with io.TextIOWrapper(file, "utf-8", "backslashreplace", newline="") as text:
+                _write_text(sheet, text, form)
+
+
+def _write_text(sheet: Sheet, file: IO[str], form: str) -> None:
+    if form == "json":
+        write_json(sheet, file)
+    else:
+        write_delimited(sheet, file, "\t" if form == "tsv" else ",")
+
+
+@contextmanager
+def _replacing(path: Path) -> Iterator[IO[bytes]]:
+    """A file that takes the place of `path` once it is complete, so that no table is left cut short."""
+    if path.is_symlink() or (path.exists() and not path.is_file()):  # such as a pipe, or /dev/stdout
+        with path.open("wb") as file:
+            yield file
+        return
+    draft = path.with_name(f".dsht-{os.getpid()}.partial")
+    try:
+        with draft.open("wb") as file:
+            yield file
+        draft.replace(path)
+    except OSError as error:
+        if error.filename in (None, str(draft)) and error.strerror:
+            error.filename = str(path)
+        raise
+    finally:
+        draft.unlink(missing_ok=True)

@@ -1,0 +1,33 @@
+"""`dsht plan`."""
+
+from argparse import Namespace
+
+from dsht.cli.figures import show_json
+from dsht.cli.terminal import show
+from dsht.files.campaign import read_campaign
+
+
+def run(arguments: Namespace) -> None:
+    file = read_campaign(arguments.file)
+    plan = file.campaign.plan()
+    if arguments.json:
+        keys = ("runs", "missing", "disk", "memory", "width", "depth")
+        show_json({"store": file.store} | {key: int(getattr(plan, key)) for key in keys})
+        return
+    lines = {
+        "store": file.store,
+        "inputs": f"{len(file.campaign.input_names):,}",
+        "runs": f"{plan.runs:,}" + f" ({plan.missing:,} still to make)" * (plan.missing != plan.runs),
+        "disk": f"about {_size(plan.disk)}" + " for one output" * (file.campaign._outputs is None),
+        "memory": f"about {_size(plan.memory)}",
+        "recovery": f"a graph {plan.width:,} tasks wide and {plan.depth:,} deep",
+    }
+    show("\n".join(f"{title:<10}{text}" for title, text in lines.items()))
+
+
+def _size(count: float) -> str:
+    for unit in ("kB", "MB", "GB", "TB"):
+        count /= 1000
+        if count < 999.5 or unit == "TB":
+            break
+    return f"{count:,.{int(count < 10)}f} {unit}"

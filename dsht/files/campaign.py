@@ -1,0 +1,131 @@
+"""Campaign files: a model, its inputs, a design, a store and a cluster, in TOML."""
+
+import os
+import re
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import MISSING, dataclass, fields
+from pathlib import Path
+from typing import Any
+
+import dsht
+from dsht.campaign import Campaign
+from dsht.errors import suggestion
+from dsht.files.inputs import MAX_BYTES, declared_inputs
+from dsht.files.text import decode, read_bytes
+from dsht.files.toml import as_path, parse_toml
+from dsht.graph.clusters import Cluster
+from dsht.models import Model, from_table
+
+_TABLES = ("model", "inputs", "design", "cluster")
+_DESIGNS = {"grid": "Grid", "scatter": "Scatter"}
+
+
+@dataclass(frozen=True)
+class CampaignFile:
+    """A campaign file whose every key has been checked. None of the user's code has been run."""
+
+    campaign: Campaign
+    store: str
+    model: Model | None  # None where the user runs it elsewhere
+    cluster: Cluster
+
+
+def read_campaign(path: Path) -> CampaignFile:
+    document = _document(path)
+    with _within(path):
+        store = _store(document, path)
+        inputs = declared_inputs(document.get("inputs", {}))
+        design = _design(document.get("design", {}))
+        model = from_table(_with_paths(document["model"]), path.parent) if "model" in document else None
+        cluster = Cluster.from_table(document.get("cluster", {}), path.parent)
+        return CampaignFile(Campaign(inputs, design, store), store, model, cluster)
+
+
+def read_store(path: Path) -> str:
+    """Where a campaign file's store is."""
+    document = _document(path)
+    with _within(path):
+        return _store(document, path)
+
+
+@contextmanager
+def _within(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{path}: {error}") from error
+
+
+def _document(path: Path) -> dict[str, Any]:
+    if path.suffix.lower() in (".csv", ".tsv", ".xlsx", ".npy", ".npz"):
+        raise ValueError(f"{path} is a table, not a campaign file; `dsht fit` reads tables")
+    document = parse_toml(str(path), *decode(read_bytes(path, MAX_BYTES), str(path)))
+    for key, value in document.items():
+        if key not in ("store", *_TABLES):
+            hint = suggestion(key.casefold(), ("store", *_TABLES))
+            raise ValueError(
+                f"{path} has the unknown {'table' if isinstance(value, dict) else 'key'} {key!r}; {hint}"
+            )
+        if key in _TABLES and not isinstance(value, dict):
+            raise ValueError(f"{path}: {key} must be a table, which starts with the line [{key}]")
+        if key in _TABLES and isinstance(value.get("store"), str):
+            raise ValueError(f"{path}: the line for store is under [{key}]; move it above the first table")
+    return document
+
+
+def _store(document: Mapping[str, Any], path: Path) -> str:
+    store = document.get("store", f"{path.stem}.zarr")
+    if not isinstance(store, str) or not store.strip():
+        raise ValueError(
+            f'store must be a path or a URL in quotes, such as "{path.stem}.zarr", not {store!r}'
+        )
+    if "://" in store:
+        return store
+    if re.match(r"[A-Za-z]:/", as_path(store)) and os.name != "nt":
+        raise ValueError(f"store ({as_path(store)}) is on a Windows drive; give a path on this machine")
+    return str(path.parent / os.path.expanduser(as_path(store)))
+
+
+def _design(table: Mapping[str, Any]) -> Any:
+    settings = dict(table)
+    kind = settings.pop("kind", None)
+    if kind is None:
+        raise ValueError(
+            '[design] needs kind = "scatter" and runs = ..., or kind = "grid" and sparsity = ...'
+        )
+    if not isinstance(kind, str) or (kind := kind.strip().casefold()) not in _DESIGNS:
+        raise ValueError(f"[design] has no kind {kind!r}; {suggestion(kind, _DESIGNS)}")
+    known = _keys(kind)
+    for key in settings:
+        if key not in known:
+            if owner := next((other for other in _DESIGNS if key in _keys(other)), None):
+                raise ValueError(f'[design]: {key} goes with kind = "{owner}", not with "{kind}"')
+            raise ValueError(f"[design] has the unknown key {key!r}; {suggestion(key, known)}")
+    for key, required in known.items():
+        if required and key not in settings:
+            raise ValueError(f'[design]: kind = "{kind}" needs {key} = ...')
+    try:
+        return getattr(dsht, _DESIGNS[kind])(**settings)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"[design]: {error}") from error
+
+
+def _keys(kind: str) -> dict[str, bool]:
+    """A design's settings, and whether each is required."""
+    slots = fields(getattr(dsht, _DESIGNS[kind]))
+    return {slot.name: slot.default is slot.default_factory is MISSING for slot in slots if slot.init}
+
+
+def _with_paths(table: Mapping[str, Any]) -> dict[str, Any]:
+    """A [model] table with forward slashes in what are surely paths."""
+
+    def mended(value: Any) -> Any:
+        if isinstance(value, list):
+            return list(map(mended, value))
+        return as_path(value) if isinstance(value, str) else value
+
+    table = {key: mended(v) if key in ("function", "templates", "files") else v for key, v in table.items()}
+    if isinstance(command := table.get("command"), list):
+        table["command"] = mended(command[:1]) + command[1:]
+    return table

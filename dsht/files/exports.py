@@ -1,0 +1,107 @@
+"""Results and runs, laid out as tables."""
+
+import math
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from dsht.basis import Array, Inputs
+from dsht.basis.description import describe
+from dsht.expansion import Outputs, Series
+from dsht.files.writing import Cell, Sheet, distinct
+
+CONVENTION = (
+    "An output is the sum over the rows of the coefficient times the product of one function of each input, "
+    "whose degree or frequency the row gives. These functions are orthonormal under the inputs' "
+    "distributions, and function 0 is 1: for a uniform input on [-1, 1], function 1 is sqrt(3)*x."
+)
+
+
+def value_labels(outputs: Outputs, is_complex: bool) -> list[str]:
+    """`p`, `v[0]`, `v[1]`, …; a complex value takes the two columns `p.real` and `p.imag`."""
+    return [
+        label + part for label in outputs.labels for part in ((".real", ".imag") if is_complex else ("",))
+    ]
+
+
+def value_cells(values: Array, is_complex: bool) -> Iterator[list[Cell]]:
+    """The rows of `(rows, width)`, to go under `value_labels`."""
+    for row in values:
+        if is_complex:
+            row = np.where(np.isnan(row), complex(math.nan, math.nan), row).view(float)
+        yield row.real.tolist()
+
+
+def point_cells(inputs: Inputs, points: Array) -> Iterator[list[Cell]]:
+    """The rows of `(rows, inputs)`, with whole numbers for the inputs that take no others."""
+    discrete = [j for j, basis in enumerate(inputs.bases) if basis.is_discrete]
+    for point in points:
+        row = point.tolist()
+        for j in discrete:
+            row[j] = int(row[j]) if row[j].is_integer() and abs(row[j]) <= 2**53 else row[j]
+        yield row
+
+
+def run_label(names: Iterable[str]) -> str:
+    """The heading of the runs' numbers."""
+    return "run_id" if "run" in map(str.casefold, names) else "run"
+
+
+def points_sheet(inputs: Inputs, runs: Array, points: Array) -> Sheet:
+    rows = ([run, *point] for run, point in zip(runs.tolist(), point_cells(inputs, points), strict=True))
+    return Sheet("points", [run_label(inputs.names), *inputs.names], rows)
+
+
+def runs_sheet(
+    inputs: Inputs,
+    outputs: Outputs,
+    is_complex: bool,
+    blocks: Iterable[tuple[Array, Array, Array, Sequence[str]]],
+) -> Sheet:
+    """From blocks of runs' numbers, points, values and reasons for failure."""
+
+    def rows() -> Iterator[list[Cell]]:
+        for runs, points, values, reasons in blocks:
+            values = (
+                values if values.shape[1] == outputs.width else np.full((len(runs), outputs.width), np.nan)
+            )
+            parts = runs.tolist(), point_cells(inputs, points), value_cells(values, is_complex), reasons
+            for run, point, value, reason in zip(*parts, strict=True):
+                yield [run, *point, *value, reason]
+
+    names = [*inputs.names, *distinct(value_labels(outputs, is_complex), inputs.names, "_output")]
+    return Sheet("runs", [run_label(names), *names, *distinct(["failure"], names)], rows())
+
+
+def coefficients_sheet(series: Series) -> Sheet:
+    """One term a row, lowest degrees first."""
+    indices, table = series.indices, series._fitted.coefficients
+    order = np.lexsort([*(-np.abs(indices)).T[::-1], np.abs(indices).sum(axis=1)])
+    is_complex = np.iscomplexobj(table)
+    labels = [f"{label} (orthonormal coefficient)" for label in value_labels(series._outputs, is_complex)]
+    parts = indices[order].tolist(), value_cells(table[order], is_complex)
+    rows = ([*index, *cells] for index, cells in zip(*parts, strict=True))
+    convention = CONVENTION + " The model is real, so take the sum's real part." * (
+        is_complex and series._real
+    )
+    about = {"convention": convention, "inputs": _systems(series._inputs)}
+    return Sheet("coefficients", [*series.input_names, *labels], rows, about)
+
+
+def _systems(inputs: Inputs) -> dict[str, Any]:
+    return {name: describe(basis) for name, basis in zip(inputs.names, inputs.bases, strict=True)}
+
+
+def indices_sheet(series: Series) -> Sheet:
+    """A row for each output and input."""
+    sobol, names = series.sobol(), series.input_names
+    figures = [sobol.first, *sobol.first_interval, sobol.total, *sobol.total_interval]
+    table = np.stack(figures, axis=-1).reshape(len(names), -1, len(figures))
+    rows = (
+        [label, name, *table[j, k].tolist()]
+        for k, label in enumerate(series._outputs.labels)
+        for j, name in enumerate(names)
+    )
+    ends = [kind + end for kind in ("first", "total") for end in ("", "_low", "_high")]
+    return Sheet("indices", ["output", "input", *ends], rows)

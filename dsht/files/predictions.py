@@ -1,0 +1,90 @@
+"""A table of points, with a surrogate's predictions added."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from dsht.basis import Array, Fixed, Inputs
+from dsht.basis.product import batches
+from dsht.errors import listing, warn
+from dsht.expansion import Series
+from dsht.files.columns import input_columns, read_points
+from dsht.files.exports import value_cells, value_labels
+from dsht.files.table import Table
+from dsht.files.writing import Cell, Sheet, distinct
+
+FAR_TAIL = 1e-6  # where an input has no bound, its range ends with this probability beyond
+
+
+def predictions_sheet(series: Series, table: Table) -> Sheet:
+    """The table's own columns, one for each output, and the names of the inputs that are out of range."""
+    inputs = series._inputs
+    fixed = fixed_values(inputs)
+    points = read_points(table, inputs.names, fixed, input_columns(table, inputs.names, fixed))
+    outside, complete = _outside(inputs, points), np.isfinite(points).all(axis=1)
+    _warn_of_rows(table, inputs, outside, complete)
+    is_complex = not series._real
+    own = [label or f"column {k + 1}" for k, label in enumerate(table.labels)]
+    labels = distinct(value_labels(series._outputs, is_complex), own, "_predicted")
+    columns = [_copied(table, column) for column in range(len(own))]
+    names = np.array(inputs.names)
+
+    def rows() -> Iterator[list[Cell]]:
+        for part in batches(len(points), series._outputs.width):
+            known = complete[part]
+            values = np.full((len(known), series._outputs.width), np.nan, complex if is_complex else float)
+            with np.errstate(all="ignore"):  # such as the logarithm of a negative input, which is flagged
+                values[known] = series._predict(points[part][known])
+            for row, cells in enumerate(value_cells(values, is_complex), part.start):
+                yield [*(column[row] for column in columns), *cells, ", ".join(names[outside[row]])]
+
+    return Sheet("predictions", [*own, *labels, *distinct(["outside"], [*own, *labels])], rows())
+
+
+def fixed_values(inputs: Inputs) -> dict[str, float]:
+    pairs = zip(inputs.names, inputs.bases, strict=True)
+    return {name: basis.value for name, basis in pairs if isinstance(basis, Fixed)}
+
+
+def _outside(inputs: Inputs, points: Array) -> Array:
+    tails = np.array([basis.quantile(np.array([FAR_TAIL, 1 - FAR_TAIL])) for basis in inputs.bases])
+    ends = np.array([basis.support for basis in inputs.bases])
+    low, high = np.where(np.isinf(ends), tails, [-np.inf, np.inf]).T
+    return inputs.outside(points) | (points < low) | (points > high)
+
+
+def _warn_of_rows(table: Table, inputs: Inputs, outside: Array, complete: Array) -> None:
+    def rows(which: Array) -> str:
+        return f"{which.sum():,} of {len(table):,} points (row{'s' * int(which.sum() > 1)} {listing(table.rows[which])})"
+
+    if outside.any():
+        names = listing(
+            repr(name) for name, any_ in zip(inputs.names, outside.any(axis=0), strict=True) if any_
+        )
+        warn(
+            f"{table.source}: outside the range of {names}, where the surrogate cannot be trusted: "
+            + rows(outside.any(axis=1))
+        )
+    if not complete.all():
+        warn(f"{table.source}: no prediction where an input has no value: {rows(~complete)}")
+
+
+def _copied(table: Table, column: int) -> list[Cell]:
+    """A column as it was, except that its numbers are numbers, however they were spelt."""
+    if not table.is_text:
+        return [str(cell) if cell.imag else cell.real for cell in table.cells[:, column].tolist()]
+    cells = table.cells[:, column].tolist()
+    try:
+        values = table.numbers([column])[:, 0].tolist()
+    except ValueError:
+        return cells
+    return [_kept(cell, value) for cell, value in zip(cells, values, strict=True)]
+
+
+def _kept(cell: str, value: float) -> Cell:
+    if not math.isfinite(value):
+        return cell
+    if cell.removeprefix("-").isdecimal():  # perhaps a label: 007 keeps its zeros, and a long one its digits
+        return int(cell) if len(cell) < 16 and str(int(cell)) == cell else cell
+    return value

@@ -1,0 +1,99 @@
+"""Writing tables. Numbers keep all their digits, and text stays text in a spreadsheet."""
+
+import csv
+import json
+import math
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import IO, Any
+
+from dsht.errors import optional
+
+_FORMULA = re.compile(r"\s*[=+\-@＝＋－＠]|[\t\r]")
+_INNER_FORMULA = re.compile(r"(?<=[;\t\r\n])(?=[ \"]*[=+\-@])")
+_NOT_IN_XML = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]")
+_EXCEL_ROWS, _EXCEL_COLUMNS = 1_048_576, 16_384
+
+Cell = str | int | float
+
+
+@dataclass(frozen=True)
+class Sheet:
+    """A table to write. NaN is a value that is missing or undefined."""
+
+    title: str
+    header: Sequence[str]
+    rows: Iterable[Sequence[Cell]]
+    about: Mapping[str, Any] = field(default_factory=dict)  # for the formats that have room for it
+
+
+def distinct(names: Iterable[str], taken: Iterable[str], ending: str = "_") -> list[str]:
+    """Each name, with `ending` added for as long as a column has it already."""
+    used, chosen = set(taken), []
+    for name in names:
+        while name in used:
+            name += ending
+        used.add(name)
+        chosen.append(name)
+    return chosen
+
+
+def as_text(cell: str) -> str:
+    """With an apostrophe before what a spreadsheet would take for a formula.
+
+    Spreadsheets that split at semicolons do not respect the quotes, so what follows one is guarded too.
+    """
+    cell = _INNER_FORMULA.sub("'", cell)
+    return "'" + cell if _FORMULA.match(cell) else cell
+
+
+def write_delimited(sheet: Sheet, file: IO[str], separator: str = ",") -> None:
+    def spelt(cell: Cell) -> Cell:
+        return as_text(cell.replace("\r", "\n")) if isinstance(cell, str) else cell if cell == cell else ""
+
+    writer = csv.writer(file, delimiter=separator, lineterminator="\n")
+    writer.writerow(map(spelt, sheet.header))
+    writer.writerows(map(spelt, row) for row in sheet.rows)
+
+
+def write_json(sheet: Sheet, file: IO[str]) -> None:
+    """One object, with a list of one object for each row under the sheet's title."""
+    keys = distinct(sheet.header, ())
+    about = "".join(f"{json.dumps(key)}: {json.dumps(value)},\n " for key, value in sheet.about.items())
+    file.write(f"{{{about}{json.dumps(sheet.title)}: [")
+    for k, row in enumerate(sheet.rows):
+        cells = (None if _is_void(cell) else cell for cell in row)
+        file.write("," * (k > 0) + "\n  " + json.dumps(dict(zip(keys, cells, strict=True))))
+    file.write("\n]}\n")
+
+
+def write_workbook(sheet: Sheet, file: IO[bytes]) -> None:
+    openpyxl = optional("openpyxl", "excel")
+    if len(sheet.header) > _EXCEL_COLUMNS:
+        raise ValueError(f"a workbook holds {_EXCEL_COLUMNS:,} columns, not {len(sheet.header):,}; write CSV")
+    book = openpyxl.Workbook(write_only=True)
+
+    def entry(page: Any, cell: Cell) -> Any:
+        if _is_void(cell):
+            return None
+        # openpyxl would make a formula of "=...", and round a number to 16 digits.
+        made = openpyxl.cell.WriteOnlyCell(page, _NOT_IN_XML.sub("\ufffd", str(cell)))
+        made.data_type = "s" if isinstance(cell, str) else "n"
+        return made
+
+    page = book.create_sheet(sheet.title)
+    page.append([entry(page, name) for name in sheet.header])
+    for count, row in enumerate(sheet.rows, 2):
+        if count > _EXCEL_ROWS:
+            raise ValueError(f"a workbook holds {_EXCEL_ROWS:,} rows, and this table has more; write CSV")
+        page.append([entry(page, cell) for cell in row])
+    if remarks := [text for text in sheet.about.values() if isinstance(text, str)]:
+        page = book.create_sheet("about")
+        for text in remarks:
+            page.append([entry(page, text)])
+    book.save(file)
+
+
+def _is_void(cell: Cell) -> bool:
+    return not cell if isinstance(cell, str) else not math.isfinite(cell)
