@@ -1,0 +1,38 @@
+"""Recovery as a graph of steps, for whatever runs it."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeAlias
+
+Key: TypeAlias = tuple[str, *tuple[int, ...]]
+
+
+class Step(NamedTuple):
+    """Stands for `function(shared, *arguments, *results of the steps in after)`."""
+
+    function: Callable[..., Any]
+    arguments: tuple[Any, ...] = ()
+    after: tuple[Key, ...] = ()
+
+
+Steps: TypeAlias = dict[Key, Step]  # a step comes after those that it needs
+Compute: TypeAlias = Callable[[Steps, Key], Any]
+
+
+def given(shared: Any, value: Any) -> Any:
+    """A step that hands one value to many others, so that it is sent once."""
+    return value
+
+
+def gathered(shared: Any, *results: Any) -> list[Any]:
+    return list(results)
+
+
+def shape(steps: Steps) -> tuple[int, int]:
+    """The most steps on one level, and the number of levels."""
+    levels: dict[Key, int] = {}
+    for key, step in steps.items():
+        levels[key] = 1 + max((levels.get(earlier, 0) for earlier in step.after), default=0)
+    counts = [0] * (max(levels.values()) + 1)
+    for level in levels.values():
+        counts[level] += 1
+    return max(counts), len(counts) - 1
