@@ -13,7 +13,7 @@ from dsht.errors import finite_number, whole_number
 FEWEST_RUNS = 3
 MAX_RUNS = 1_000_000
 GROUP = 8  # inputs that share a Sobol sequence
-BLOCK = 32  # runs within which groups are shuffled against each other
+BLOCK = 16  # runs within which each group is shuffled
 GROWTH = 1.5  # of the runs, from round to round
 
 
@@ -64,16 +64,16 @@ class Scatter:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "The balance properties")
             u = engine.random((last - first) * BLOCK) + 2.0**-31  # never 0, whose quantile may be infinite
-        if group:
-            stream = np.random.PCG64([self.seed, group, 1]).advance(first * BLOCK)
-            order = np.argsort(stream.random_raw(len(u)).reshape(-1, BLOCK), axis=1)
-            u = np.take_along_axis(u.reshape(-1, BLOCK, inputs), order[:, :, None], axis=1).reshape(u.shape)
+        # Shuffling parts the groups, and hides the sequence's rhythm, in which even runs fill half the space.
+        stream = np.random.PCG64([self.seed, group, 1]).advance(first * BLOCK)
+        order = np.argsort(stream.random_raw(len(u)).reshape(-1, BLOCK), axis=1)
+        u = np.take_along_axis(u.reshape(-1, BLOCK, inputs), order[:, :, None], axis=1).reshape(u.shape)
         return u[start - first * BLOCK : stop - first * BLOCK]
 
     def rounds(self, bases: Product) -> list[int]:
         """The counts of runs after which `tolerance` is checked. The last is `runs`."""
         counts = []
-        count = max(BLOCK, 2 * len(_varying(bases)))
+        count = max(2 * BLOCK, 2 * len(_varying(bases)))
         while self.tolerance is not None and count < self.runs:
             counts.append(count)
             count = round(GROWTH * count)

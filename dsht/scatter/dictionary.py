@@ -36,9 +36,11 @@ class Dictionary:
         self.input = np.repeat(np.arange(-1, len(bases)), [1, *map(len, self._entries)])
         ranks = [np.unique(np.abs(entries), return_inverse=True)[1] + 1 for entries in self._entries]
         self.level = np.concatenate([[0], *ranks])  # the degree, or the rank of a frequency's size
-        self._twin = np.arange(len(self.entry))
+        self.twin = np.arange(len(self.entry))
         if self.folded:
-            self._twin -= np.sign(self.entry) * bases.is_fourier[self.input]
+            self.twin -= np.sign(self.entry) * bases.is_fourier[self.input]
+        first, size = np.array([(basis.first, basis.size) for basis in bases])[self.input].T
+        self._declared = (self.entry == 0) | ((first <= self.entry) & (self.entry < first + size))
         self.code = np.random.default_rng(0).integers(2**64, size=len(self.entry), dtype=np.uint64)
         self.code[0] = 0
 
@@ -69,9 +71,13 @@ class Dictionary:
         return lookup(self.keys(terms), self.keys(among))
 
     def with_twins(self, terms: Array) -> Array:
-        """Distinct terms, each followed by its conjugate where the two stand for one real wave."""
+        """Distinct terms, each followed by its conjugate where the two stand for one real wave.
+
+        A wave is left out if the bases hold neither of the two.
+        """
         if self.folded:
-            terms = np.stack([terms, self._twin[terms]], axis=1).reshape(-1, terms.shape[1])
+            terms = np.stack([terms, self.twin[terms]], axis=1).reshape(-1, terms.shape[1])
+            terms = terms[self._declared[terms].all(axis=1) | self._declared[self.twin[terms]].all(axis=1)]
         return self.distinct(terms)
 
     def products(self, table: Array, terms: Array) -> Array:
@@ -93,7 +99,7 @@ class Dictionary:
 
     def _phases(self, terms: Array) -> Array:
         """A folded term's function is the real part of its product times this."""
-        own, twin = self.keys(terms), self.keys(self._twin[terms])
+        own, twin = self.keys(terms), self.keys(self.twin[terms])
         return np.where(own == twin, 1, np.where(own < twin, np.sqrt(2), np.sqrt(2) * 1j))
 
     def expansion(self, terms: Array, coefficients: Array) -> tuple[Array, Array]:
@@ -102,11 +108,8 @@ class Dictionary:
             both = self.with_twins(terms)
             halves = np.zeros((len(both), coefficients.shape[1]), complex)
             halves[self.find(terms, both)] = coefficients * self._phases(terms)[:, None] / 2
-            twin = self.find(self._twin[both], both)
-            first, size = np.array([(basis.first, basis.size) for basis in self.bases])[self.input].T
-            declared = ((self.entry == 0) | ((first <= self.entry) & (self.entry < first + size)))[both].all(
-                1
-            )
+            twin = self.find(self.twin[both], both)
+            declared = self._declared[both].all(axis=1)
             # Where the bases lack a conjugate, the real part of twice the other term is the same function.
             coefficients = ((halves + halves[twin].conj()) * np.where(declared[twin], 1, 2)[:, None])[
                 declared

@@ -38,7 +38,7 @@ def _greedy(shared: Any, rows: Array) -> tuple[Array, Array]:
     return best[1], best[2]
 
 
-def fit_terms(bases: Product, points: Array, values: Array, *, seed: int = 0, map: Any = serial) -> Fitted:
+def fit_terms(bases: Product, points: Array, values: Array, *, seed: int = 0, widths: Any = None, map: Any = serial) -> Fitted:
     """Terms and coefficients for `values` `(runs, columns)`, with their cross-validated errors."""
     words = Dictionary(bases, points, len(points), np.isrealobj(values))
     table, mean = words.table(points), values.mean(axis=0)
