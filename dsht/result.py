@@ -13,7 +13,7 @@ class Expansion(Series):
     """A sparse surrogate Σ c_n·T_n(x) of a model. Immutable; several outputs add a last axis."""
 
     def __repr__(self) -> str:
-        return report.text_summary(self)
+        return report.text_summary(self, warnings=True)
 
     def _repr_html_(self) -> str:
         return report.html_summary(self)

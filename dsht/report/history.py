@@ -6,10 +6,10 @@ from collections import Counter
 import numpy as np
 
 from dsht.basis import Basis, Chebyshev, Cosine, Fixed, Fourier, Legendre, Polynomials
-from dsht.basis.description import describe
+from dsht.basis.description import Absent, describe
 from dsht.expansion import Series
-from dsht.report.summary import Table
-from dsht.report.wording import counted, shown
+from dsht.report.tables import Table, more
+from dsht.report.wording import beside, shown
 
 MOST_INPUTS = 200
 MOST_REASONS = 8
@@ -37,14 +37,22 @@ def facts(series: Series) -> list[tuple[str, str]]:
 
 def inputs_table(series: Series) -> Table:
     highest = np.abs(series.indices).max(axis=0, initial=0)
-    rows = [
-        [shown(name), *_system(basis), f"{basis.size:,}", f"{top:,}"]
-        for name, basis, top in zip(
-            series.input_names[:MOST_INPUTS], series._inputs.bases, highest, strict=False
-        )
-    ]
-    note = _more(len(series.input_names) - len(rows), "input")
-    return Table("", ["input", "distribution", "basis", "size", "highest index used"], rows, note)
+    rows = []
+    for name, basis, top in zip(
+        series.input_names[:MOST_INPUTS], series._inputs.bases, highest, strict=False
+    ):
+        law, functions = _system(basis)
+        rows.append([shown(name), law, _usual_range(basis), functions, f"{basis.size:,}", f"{top:,}"])
+    header = ["input", "distribution", "5% to 95%", "basis", "size", "highest index used"]
+    return Table("", header, rows, more(len(series.input_names) - len(rows), "input"))
+
+
+def _usual_range(basis: Basis) -> str:
+    """In the user's units, which SciPy's parameters often are not."""
+    if isinstance(basis, Absent | Fixed):
+        return ""
+    ends = basis.quantile(np.array([0.05, 0.95]))
+    return " to ".join(beside(end, np.ptp(ends)) for end in ends)
 
 
 def _system(basis: Basis) -> tuple[str, str]:
@@ -64,18 +72,14 @@ def _system(basis: Basis) -> tuple[str, str]:
 def reasons_table(series: Series) -> Table:
     counts = Counter(failure.reason for failure in series.failures)
     rows = [[shown(reason, 400), f"{count:,}"] for reason, count in counts.most_common(MOST_REASONS)]
-    return Table("", ["reason", "runs"], rows, _more(len(counts) - len(rows), "reason"))
+    return Table("", ["reason", "runs"], rows, more(len(counts) - len(rows), "reason"))
 
 
 def failures_table(series: Series) -> Table:
     names = [shown(name, 24) for name in series.input_names[:MOST_COORDINATES]]
-    rest = _more(len(series.input_names) - len(names), "input")
+    rest = more(len(series.input_names) - len(names), "input")
     rows = []
     for run, point, reason in series.failures[:MOST_FAILURES]:
         coordinates = [f"{name} = {value:.6g}" for name, value in zip(names, point, strict=False)]
         rows.append([str(run), ", ".join(filter(None, [*coordinates, rest])), shown(reason, 400)])
-    return Table("", ["run", "point", "reason"], rows, _more(len(series.failures) - len(rows), "run"))
-
-
-def _more(count: int, noun: str) -> str:
-    return f"and {counted(count, f'more {noun}')}" if count else ""
+    return Table("", ["run", "point", "reason"], rows, more(len(series.failures) - len(rows), "run"))

@@ -8,14 +8,17 @@ from dsht.errors import listing, optional
 from dsht.expansion import Series
 from dsht.report import history
 from dsht.report.figures import picture
-from dsht.report.quantity import Quantity, leading, quantities
-from dsht.report.summary import Table, extent, moments_table, sobol_table
+from dsht.report.quantity import leading, quantities
+from dsht.report.summary import extent
+from dsht.report.tables import interactions_table, moments_table, sobol_table
 from dsht.report.verdict import verdict
-from dsht.report.wording import share, shown
+from dsht.report.wording import shown
 
 MOST_PLOTTED = 12  # outputs
 MOST_LISTED = 500  # outputs
 MOST_RANKED = 100  # inputs, for each output
+FEW_RANKED = 10  # for an output without plots
+MOST_INTERACTIONS = 30
 MOST_WARNINGS = 30
 
 
@@ -35,6 +38,7 @@ def render(series: Series) -> str:
 
     optional("matplotlib", "report")
     folder, found = files("dsht.report"), quantities(series)
+    plotted = leading(found, MOST_PLOTTED)
     environment = Environment(
         autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
@@ -46,31 +50,16 @@ def render(series: Series) -> str:
         verdict=verdict(found),
         warnings=series.warnings[:MOST_WARNINGS],
         more_warnings=len(series.warnings[MOST_WARNINGS:]),
-        moments=_moments(found),
+        moments=moments_table(found, MOST_LISTED, 200),
         outputs=len(found),
-        plotted=leading(found, MOST_PLOTTED),
+        plotted=plotted,
+        unplotted=[sobol_table(one, FEW_RANKED) for one in leading(found, MOST_LISTED) if one not in plotted],
         picture=picture,
-        ranking=lambda quantity: sobol_table(quantity, MOST_RANKED, 200),
+        ranking=lambda quantity: sobol_table(quantity, MOST_RANKED),
+        interactions=lambda quantity: interactions_table(quantity, MOST_INTERACTIONS),
         record=series._record,
         reasons=history.reasons_table(series),
         failures=history.failures_table(series),
         facts=history.facts(series),
         inputs=history.inputs_table(series),
     )
-
-
-def _moments(found: list[Quantity]) -> Table:
-    """With each output's leading input, which is all that the page says of the indices of unplotted ones."""
-    table = moments_table(found, MOST_LISTED, 200)
-    rows = [
-        [*row, _leading_input(quantity)]
-        for row, quantity in zip(table.rows, leading(found, MOST_LISTED), strict=True)
-    ]
-    return table._replace(header=[*table.header, "leading input (total index)"], rows=rows)
-
-
-def _leading_input(quantity: Quantity) -> str:
-    if not quantity.varies:
-        return "none"
-    j = quantity.ranking[0]
-    return f"{shown(quantity.sobol.names[j], 32)} ({share(quantity.sobol.total[j])})"

@@ -20,7 +20,6 @@ class Interaction(NamedTuple):
 
     names: tuple[str, ...]
     share: float
-    interval: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,16 +106,17 @@ class Quantity:
         bases = self.whole._inputs.bases
         return [j for j in np.argsort(-self.sobol.total, kind="stable").tolist() if bases[j].size > 1]
 
-    def interactions(self, most: int) -> list[Interaction]:
-        """The largest ones of any order, read off the terms: no table of all pairs is made."""
+    @cached_property
+    def interactions(self) -> list[Interaction]:
+        """Of any order, by falling share, read off the terms: no table of all pairs is made."""
         sobol = self.sobol
         sums: dict[tuple[int, ...], float] = {}
         for active, part in zip(sobol._active, sobol._shares[:, 0].tolist(), strict=True):
             if len(inputs := tuple(np.flatnonzero(active).tolist())) > 1:
                 sums[inputs] = sums.get(inputs, 0) + part
         return [
-            Interaction(tuple(sobol.names[j] for j in inputs), part, sobol._interval(part))
-            for inputs, part in sorted(sums.items(), key=lambda item: -item[1])[:most]
+            Interaction(tuple(sobol.names[j] for j in inputs), part)
+            for inputs, part in sorted(sums.items(), key=lambda item: -item[1])
         ]
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from dsht.basis import Array, Product
 from dsht.report.marks import BLUE, COLOURS, GREY, INK, LITERAL, PALE, Axes, NothingToPlot, label, legend
 from dsht.report.quantity import Quantity
-from dsht.report.summary import why_undefined
+from dsht.report.tables import why_undefined
 from dsht.report.wording import counted, shown
 
 MOST_BARS = 12
@@ -34,10 +34,10 @@ def sobol(ax: Axes, quantity: Quantity) -> None:
 
 def interactions(ax: Axes, quantity: Quantity) -> None:
     require_variance(quantity)
-    if not (found := quantity.interactions(8)):
+    if not (found := quantity.interactions[:8]):
         raise NothingToPlot("No interaction was found: the surrogate is a sum of effects of single inputs.")
-    names, shares, intervals = zip(*found, strict=True)
-    _bars(ax, np.arange(len(found)), np.array(shares), np.array(intervals).T, 0.6, BLUE)
+    names, shares = zip(*found, strict=True)
+    _bars(ax, np.arange(len(found)), np.array(shares), quantity.sobol._interval(shares), 0.6, BLUE)
     _name_rows(ax, [_joined(group) for group in names])
     label(ax, "share of the variance")
 
@@ -57,7 +57,7 @@ def _bars(ax: Axes, rows: Array, values: Array, intervals: Array, height: float,
 
 def _name_rows(ax: Axes, names: list[str]) -> None:
     ax.set_yticks(range(len(names)), names, **LITERAL)
-    ax.set_ylim(max(len(names), 4) - 0.4, -0.6)
+    ax.set_ylim(max(len(names), 3) - 0.4, -0.6)
     ax.set_xlim(left=0)
     ax.tick_params(axis="y", length=0)
     ax.locator_params(axis="x", nbins=4)

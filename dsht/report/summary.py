@@ -3,25 +3,17 @@
 from collections.abc import Sequence
 from html import escape
 from textwrap import fill
-from typing import NamedTuple
 
 from dsht.expansion import Series
-from dsht.report.quantity import Quantity, leading, quantities
-from dsht.report.verdict import USABLE, verdict
-from dsht.report.wording import counted, number, share, shown, span, width
+from dsht.report.quantity import Quantity, quantities
+from dsht.report.tables import Table, moments_table, sobol_table
+from dsht.report.verdict import verdict
+from dsht.report.wording import counted, shown, width
 
 MOST_OUTPUTS = 20
-MOST_RANKINGS = 4
+MOST_RANKINGS = 6
 MOST_INPUTS = 10
-
-
-class Table(NamedTuple):
-    """Text throughout. The first column names the row."""
-
-    title: str
-    header: Sequence[str]
-    rows: Sequence[Sequence[str]]
-    note: str = ""
+MOST_WARNINGS = 10
 
 
 def extent(series: Series) -> str:
@@ -34,41 +26,6 @@ def extent(series: Series) -> str:
     return f"{terms} in {inputs}, from {runs}{failed}"
 
 
-def moments_table(found: list[Quantity], most: int, name_width: int) -> Table:
-    rows = []
-    for quantity in leading(found, most):
-        label = shown(quantity.label, name_width) + (f" ({quantity.length:,} values)" * quantity.is_field)
-        rows.append([label, *quantity.moments, number(quantity.error, 2), f"{quantity.terms:,}"])
-    note = f"and {counted(len(found) - most, 'more output')}" if len(found) > most else ""
-    return Table("", ["output", "mean", "std", "error", "terms"], rows, note)
-
-
-def sobol_table(quantity: Quantity, most: int, name_width: int) -> Table:
-    title = f"Sobol indices of {shown(quantity.label, name_width)}" + ", over the field" * quantity.is_field
-    if not quantity.varies:
-        return Table(title, [], [], why_undefined(quantity))
-    sobol, inputs, rest = quantity.sobol, quantity.ranking[:most], quantity.ranking[most:]
-    firsts, totals = sobol.first_interval.T, sobol.total_interval.T
-    rows = [
-        [
-            shown(sobol.names[j], name_width),
-            *(share(sobol.first[j]), span(firsts[j])),
-            *(share(sobol.total[j]), span(totals[j])),
-        ]
-        for j in inputs
-    ]
-    note = (
-        rest and f"and {counted(len(rest), 'more input')}, together {share(sobol.group(rest).total)} in total"
-    )
-    return Table(title, ["input", "first", "interval", "total", "interval"], rows, note or "")
-
-
-def why_undefined(quantity: Quantity) -> str:
-    if quantity.error <= USABLE:
-        return "The output is constant: it has no variance to share among the inputs."
-    return "No dependence on the inputs was found: the surrogate is a constant."
-
-
 def _tables(found: list[Quantity]) -> list[Table]:
     rankings = [sobol_table(quantity, MOST_INPUTS, 32) for quantity in found[:MOST_RANKINGS]]
     if len(found) > MOST_RANKINGS:
@@ -77,12 +34,16 @@ def _tables(found: list[Quantity]) -> list[Table]:
     return [moments_table(found, MOST_OUTPUTS, 32), *rankings]
 
 
-def text_summary(series: Series) -> str:
-    """The verdict, moments and leading indices. ASCII apart from users' names, and without the warnings."""
+def _warnings(series: Series) -> list[str]:
+    return [f"Warning: {shown(warning, 1000)}" for warning in series.warnings[:MOST_WARNINGS]]
+
+
+def text_summary(series: Series, *, warnings: bool = False) -> str:
+    """The verdict, moments and leading indices. ASCII apart from users' names and the warnings."""
     found = quantities(series)
     _, headline, detail = verdict(found)
-    opening = f"Expansion: {extent(series)}\n{fill(f'{headline}. {detail}', 100)}"
-    return "\n\n".join([opening, *map(_as_text, _tables(found))])
+    opening = [f"Expansion: {extent(series)}", f"{headline}. {detail}", *_warnings(series) * warnings]
+    return "\n\n".join(["\n".join(fill(line, 100) for line in opening), *map(_as_text, _tables(found))])
 
 
 def _as_text(table: Table) -> str:
@@ -99,7 +60,7 @@ def html_summary(series: Series) -> str:
     """The same with the warnings, as a fragment that takes its looks from the notebook."""
     found = quantities(series)
     _, headline, detail = verdict(found)
-    warnings = "".join(f"<li>{escape(shown(warning, 1000))}</li>" for warning in series.warnings[:10])
+    warnings = "".join(f"<li>{escape(warning)}</li>" for warning in _warnings(series))
     return (
         f"<div><p><strong>Expansion</strong>: {extent(series)}</p>"
         f"<p><strong>{escape(headline)}.</strong> {escape(detail)}</p>"

@@ -31,7 +31,8 @@ def distribution(ax: Axes, quantity: Quantity) -> None:
         ax.axvline(mark, color=INK, linewidth=0.9, linestyle=style)
         for mark, style in zip(marks, (":", "-", "--"), strict=True)
     ]
-    texts = [beside(mark, 10 * (high - low)) for mark in marks]
+    places = 2 - int(np.floor(np.log10(high - low)))  # so few samples settle no more digits
+    texts = [beside(round(float(mark), places), high - low) for mark in marks]
     names = [f"{level}: {text}" for level, text in zip(("5%", "50%", "95%"), texts, strict=True)]
     legend(ax, lines, names, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, columnspacing=1)
     ax.locator_params(axis="x", nbins=5)
@@ -39,25 +40,27 @@ def distribution(ax: Axes, quantity: Quantity) -> None:
 
 
 def validation(ax: Axes, quantity: Quantity) -> None:
-    fitted, name = quantity.series._fitted, shown(quantity.label, 26)
+    fitted, name = quantity.series._fitted, shown(quantity.label, 16 if quantity.is_field else 26)
     if not fitted.observed.size:
         raise NothingToPlot("This result holds no held-out runs.")
-    observed, predicted = fitted.observed.ravel(), fitted.predicted.ravel()
-    chosen = _telling(np.abs(observed - predicted))
+    chosen = _telling(np.abs(fitted.observed - fitted.predicted).ravel())
+    runs, entries = np.unravel_index(chosen, fitted.observed.shape)
+    # Beside a field's own profile, any miss would look small.
+    profile = quantity.series.mean[entries] if quantity.is_field else 0
+    observed, predicted = fitted.observed[runs, entries] - profile, fitted.predicted[runs, entries] - profile
     ax.axline((observed[0].real,) * 2, slope=1, color=GREY, linewidth=0.8)
     parts = [(np.real, BLUE)] if quantity.whole._real else [(np.real, BLUE), (np.imag, ORANGE)]
     dots = [
-        ax.plot(part(observed[chosen]), part(predicted[chosen]), "o", color=colour, ms=3.5, mew=0, alpha=0.6)[
-            0
-        ]
+        ax.plot(part(observed), part(predicted), "o", color=colour, ms=3.5, mew=0, alpha=0.6)[0]
         for part, colour in parts
     ]
     if len(dots) > 1:
         legend(ax, dots, ["real part", "imaginary part"], loc="upper left")
     limits = (*ax.get_xlim(), *ax.get_ylim())
     ax.set(xlim=(min(limits), max(limits)), ylim=(min(limits), max(limits)))
-    ax.locator_params(nbins=5)
-    cut = f" ({len(chosen)} of {observed.size:,} values)" * (len(chosen) < observed.size)
+    ax.locator_params(nbins=6)
+    cut = f" ({len(chosen)} of {fitted.observed.size:,})" * (len(chosen) < fitted.observed.size)
+    name += " less its mean" * quantity.is_field
     label(ax, f"true {name}{cut}", f"predicted {name}")
 
 
@@ -82,7 +85,7 @@ def decay(ax: Axes, quantity: Quantity) -> None:
             ax, handles, ["coefficients", "held-out error"], loc="lower right", bbox_to_anchor=(1, 1), ncols=2
         )
     low, high = ax.get_ylim()
-    ax.set_ylim(min(low, high / 20), high)
+    ax.set_ylim(min(low, high / 200), high)
     ax.set_xlim(0, len(sizes) * 1.02 + 1)
     ax.locator_params(axis="x", integer=True, nbins=6)
     label(ax, "terms by size, without the constant", "size over the output's std")
