@@ -28,6 +28,7 @@ _KEYS = {
     **dict.fromkeys(SYSTEMS, ("workers", "cores", *_REQUEST, "interface", "host", "logs", "tls", "wait")),
 }
 _NO_DASHBOARD = "127.0.0.1:0"  # Dask always serves some pages, and without authentication
+_TLS_FILES = '{ ca = "ca.pem", cert = "cert.pem", key = "key.pem" }'
 _CONNECT = 15  # seconds to reach a running scheduler
 
 
@@ -62,7 +63,8 @@ class Cluster:
         except (TypeError, ValueError) as error:
             raise type(error)(f"[cluster]: {error}") from None
         request = Request(**{key: given.pop(key) for key in _REQUEST if key in given})
-        return cls(kind, folder=folder, request=request, **{"logs": folder / "logs"} | given)
+        given.setdefault("logs", folder / "logs")
+        return cls(kind, folder=folder, request=request, **given)
 
     @contextmanager
     def open(self) -> Iterator[Any]:
@@ -100,10 +102,9 @@ class Cluster:
         files = self.tls if isinstance(self.tls, Mapping) else {}
         names = {"ca": "tls_ca_file", "cert": "tls_client_cert", "key": "tls_client_key"}
         security = Security(**{names[name]: path for name, path in files.items()})
-        if self.address.startswith("tls://") and not (security.tls_ca_file and security.tls_client_cert):
-            raise ValueError(
-                f'[cluster]: {self.address} needs tls = {{ ca = "ca.pem", cert = "cert.pem", key = "key.pem" }}'
-            )
+        own = security.get_tls_config_for_role("client")  # Dask's own settings count too
+        if self.address.startswith("tls://") and not (own["ca_file"] and own["cert"]):
+            raise ValueError(f"[cluster]: {self.address} needs tls = {_TLS_FILES}")
         try:
             client = Client(self.address, security=security, timeout=_CONNECT, set_as_default=False)
         except (OSError, RuntimeError) as error:
@@ -220,9 +221,7 @@ def _memory(value: Any) -> str:
 
 def _tls_files(value: Any, folder: Path) -> dict[str, str]:
     if not isinstance(value, Mapping) or not {"ca", "cert"} <= set(value) <= {"ca", "cert", "key"}:
-        raise ValueError(
-            f'tls must be like {{ ca = "ca.pem", cert = "cert.pem", key = "key.pem" }}: {value!r}'
-        )
+        raise ValueError(f"tls must be like {_TLS_FILES}, not {value!r}")
     files = {name: str(folder / os.path.expanduser(_line(name, path))) for name, path in value.items()}
     for name, path in files.items():
         if not os.path.isfile(path):
@@ -240,7 +239,7 @@ def _resolved(host: str | None) -> str:
 
 
 def _shared_keys(security: Any, folder: Path) -> list[str]:
-    """Write the workers' keys to a folder that only this user can read. Gives the arguments that name them."""
+    """Write the workers' keys, for this user alone to read. Gives the arguments that name them."""
     arguments = []
     for name in ("ca_file", "cert", "key"):
         path = folder / f"{name}.pem"

@@ -137,7 +137,7 @@ class Jobs:
         tries = len(_PAUSES) if self._left else _TRIES
         if all(slot.failures >= tries and self._left.get(slot.name) != math.inf for slot in self._slots):
             hint = (
-                f" The scheduler is at {self._address}; for jobs on other machines, set interface in [cluster]."
+                f" The scheduler is at {self._address}; for other machines, set interface in [cluster]."
                 if "://127." in self._address and not self._left
                 else ""
             )

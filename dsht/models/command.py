@@ -78,9 +78,7 @@ class Command(Model):
                 if len(name.split()) != 1:
                     raise ValueError(f"input {name!r}: a name in Dakota's files cannot have blanks")
         elif "inputs" not in used and (unused := [name for name in setting.names if name not in used]):
-            warn(
-                f"no template or argument of the command uses {listing(unused)}, so the solver cannot see that"
-            )
+            warn(f"the solver cannot see {listing(unused)}: no template or argument uses that")
         ready = copy.copy(self)
         setting = Setting(setting.names, setting.whole, Path(os.path.abspath(setting.folder)))
         ready._ready = setting, deck, Launcher(self.cores)
@@ -133,7 +131,8 @@ class Command(Model):
         folder = folders.begin(setting.folder, run)
         try:
             deck.lay_out(folder, texts)
-            child = launcher.start(Job(arguments, str(folder)))
+            environment = dakota_files.environment(self._home) if self.dakota else {}
+            child = launcher.start(Job(arguments, str(folder), environment))
             try:
                 in_time = child.wait(self.timeout)
             except BaseException:
@@ -161,11 +160,16 @@ class Command(Model):
             folder = folders.keep(folder, run)
         if reason:
             words = folders.last_words(folder)
-            raise RunFailed(f"{reason}{f' (its last words: {words})' if words else ''}; see {folder}")
+            if words:
+                reason += f" (its last words: {words})"
+            if (status or self.dakota) and (name := deck.left_behind(words, folder)):
+                reason += f"; if it needs {name}, add that to files"
+            raise RunFailed(f"{reason}; see {folder}")
         return outputs
 
     def _read(self, folder: Path) -> Any:
-        file, texts, outputs = "", {}, {}
+        file, texts = "", {}
+        outputs: dict[str, Any] = {}
         try:
             if isinstance(self._rules, str):
                 text = read_text(folder / (file := self._rules))

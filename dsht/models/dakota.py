@@ -1,12 +1,20 @@
 """The files through which Dakota talks to a driver, in its standard format."""
 
+import os
 import re
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 
 from dsht.models.numbers import parse_number
 from dsht.models.reasons import shorten
 
 PARAMETERS, RESULTS = "params.in", "results.out"
+
+
+def environment(home: Path) -> dict[str, str]:
+    """Drivers count on these, and on finding programs in the run's folder and in the study's."""
+    path = os.pathsep.join([os.environ.get("PATH", os.defpath), ".", str(home)])
+    return {"DAKOTA_PARAMETERS_FILE": PARAMETERS, "DAKOTA_RESULTS_FILE": RESULTS, "PATH": path}
 
 
 def parameters(values: Mapping[str, float], responses: Sequence[str], run: int) -> bytes:

@@ -1,6 +1,7 @@
 """What goes into a run: the command line, the filled templates and the copied files."""
 
 import os
+import re
 import shutil
 import stat
 from collections.abc import Iterator, Mapping, Sequence
@@ -69,6 +70,15 @@ class Deck:
             (folder / name).write_bytes(text)
             if name in self._templates:
                 (folder / name).chmod(self._templates[name][1])
+
+    def left_behind(self, complaint: str, folder: Path) -> str | None:
+        """A file that a solver's complaint names, and that lies at home but not in its run's `folder`."""
+        for word in re.findall(r"[\w./-]*\w", complaint):
+            name = os.path.normpath(word.removeprefix(f"{folder}/"))
+            known = self._home / name in self._watched or name in self._results
+            if not known and os.path.isfile(self._home / name) and not os.path.exists(folder / name):
+                return name
+        return None
 
     def _read(self, templates: Sequence[str], files: Sequence[str]) -> None:
         origins: dict[str, Path] = {}

@@ -40,7 +40,8 @@ def digest_source(source: bytes, *, script: bool = False) -> str:
 
 def digest_callable(function: Any) -> str:
     """Covers the code, the user's functions that it calls, and the plain data that those only read."""
-    words, seen = [], {}
+    words: list[str] = []
+    seen = {}
     waiting: list[tuple[Any, set[str]]] = [(function, set())]
     while waiting and len(words) < _MOST_PARTS:
         thing, names = waiting.pop()
@@ -209,6 +210,6 @@ def _definitions(source: str) -> dict[tuple[int, str], list[Any]]:
         if isinstance(node, ast.Lambda):
             found.setdefault((node.lineno, "<lambda>"), []).append(node)
         elif isinstance(node, ast.FunctionDef):
-            first = min(part.lineno for part in [node, *node.decorator_list])
+            first = min([node.lineno, *(decorator.lineno for decorator in node.decorator_list)])
             found.setdefault((first, node.name), []).append(node)
     return found

@@ -18,8 +18,9 @@ import subprocess
 import sys
 import time
 import traceback
+from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from importlib import import_module
 from multiprocessing.connection import Connection
 
@@ -36,6 +37,7 @@ class Job:
 
     arguments: tuple[str, ...] = ()
     folder: str = ""
+    environment: Mapping[str, str] = field(default_factory=dict)  # for the program, beyond the launcher's
     libraries: tuple[str, ...] = ()  # for the launcher to import, once for all its children
 
 
@@ -118,7 +120,7 @@ def _guard(job: Job, line: Connection, alive: int, channels: list[int]) -> None:
 def _execute(job: Job) -> subprocess.Popen[bytes]:
     os.chdir(job.folder)
     with open(STDOUT, "wb") as out, open(STDERR, "wb") as err:
-        environment = os.environ | {"PWD": job.folder}
+        environment = {**os.environ, "PWD": job.folder, **job.environment}
         return subprocess.Popen(job.arguments, stdout=out, stderr=err, env=environment, preexec_fn=_detach)
 
 
@@ -147,7 +149,7 @@ class _Family:
         self.disturbed = False
 
     def see_out(self, line: int, alive: int) -> tuple[int, bool]:
-        """Wait for the leader's end or the word to stop, and leave no one. Gives its status, and `disturbed`."""
+        """Wait for the leader's end or the word to stop; leave no one. Gives its status and `disturbed`."""
         recalled = False
         while self.status is None and not (recalled or self.disturbed):
             recalled = self._pause(None, line, alive)

@@ -24,3 +24,17 @@ def parse_number(text: str) -> float:
         return float(match["sign"] + "inf")
     hint = " (Fortran prints stars for a value too wide for its format)" if set(word) == {"*"} else ""
     raise ValueError(f"{word[:40]!r} is not a number{hint}")
+
+
+def is_number(text: str) -> bool:
+    try:
+        parse_number(text)
+    except ValueError:
+        return False
+    return True
+
+
+def is_remark(text: str) -> bool:
+    """Whether text is words such as "converged", and neither a number nor what stands in for a lost one."""
+    word = text.strip().casefold()
+    return word[:1].isalpha() and word not in ("n/a", "na", "none", "null") and not is_number(word)

@@ -1,7 +1,6 @@
 """Reading a run's outputs from the files that it left."""
 
 import codecs
-import csv
 import json
 import re
 from collections.abc import Mapping
@@ -10,12 +9,14 @@ from pathlib import Path, PurePosixPath
 from typing import Any, Self
 
 from dsht.errors import listing, suggestion, whole_number
+from dsht.models.columns import column, named_columns
 from dsht.models.guard import STDOUT
-from dsht.models.numbers import parse_number
+from dsht.models.numbers import is_number, is_remark, parse_number
 
 LARGEST_FILE = 2**30  # bytes
 
 _WORD = re.compile(r"[^\s,;\[\]]+")
+_LINE = re.compile(r".*")
 _UNIT = re.compile(r"(?<=[0-9])(?![EeDdQq]$)(?:[^\W\d_]|[%°])[^\d\s.+*-]*$|[)}\"']+$|(?<=[0-9])\.$")
 
 
@@ -57,7 +58,7 @@ class Rule:
         if self.key is not None:
             values = _json_numbers(_entry(_json(text), self.key))
         elif self.column is not None:
-            values = _column(_columns(text), self.column)
+            values = column(text, self.column)
         else:
             values = _json_numbers(_json(text)) if self.file.lower().endswith(".json") else _plain(text)
         return values[0 if self.pick == "first" else -1] if self.pick and isinstance(values, list) else values
@@ -99,10 +100,8 @@ def read_whole(file: str, text: str) -> Any:
         if not named:
             raise ValueError("it holds no numbers at its top level; name each output with a key")
         return {name: _json_numbers(part) for name, part in named.items()}
-    if file.lower().endswith((".csv", ".tsv")):
-        columns = _columns(text)
-        if not any(_is_number(name) for name, _ in columns):
-            return {name: _column(columns, name) for name, _ in columns if name}
+    if file.lower().endswith((".csv", ".tsv")) and (columns := named_columns(text)):
+        return columns
     return _plain(text)
 
 
@@ -125,7 +124,7 @@ def _labelled(text: str, label: str, count: int | None, pick: str | None) -> Any
     found = {repr(values := _following(text, match.end(), count or 1, label)) for match in matches}
     if len(found) > 1:
         raise ValueError(
-            f'{label!r} stands {len(matches)} times in it, with different values; say pick = "first" or "last"'
+            f'{label!r} stands {len(matches)} times, with different values; say pick = "first" or "last"'
         )
     return values if count else values[0]
 
@@ -135,11 +134,19 @@ def _following(text: str, start: int, count: int, label: str) -> list[float]:
     for word in _WORD.finditer(text, start):
         if len(values) == count:
             break
+        # A line below the label's must be all numbers: "17 iterations" is no value for an empty "power =".
+        if "\n" in text[start : word.start()] and is_number(word[0]):
+            line = _LINE.match(text, word.start())
+            if line and not all(map(is_number, _WORD.findall(line[0]))):
+                raise ValueError(f"a number is missing after {label!r}; the next line is {line[0][:60]!r}")
+        start = word.end()
+        if re.match(r"[\u00a0\u2009\u202f][0-9]{3}", text[word.end() : word.end() + 4]):
+            raise ValueError(f"the digits after {label!r} are in groups; have the solver write plain ones")
         if re.match(r",[0-9]", text[word.end() : word.end() + 2]):
             _refuse_decimal_comma(text[word.start() : word.start() + 200].split()[:1])
         try:
             values.append(
-                parse_number(word[0] if _is_number(word[0]) else _UNIT.sub("", word[0].lstrip("({\"'")))
+                parse_number(word[0] if is_number(word[0]) else _UNIT.sub("", word[0].lstrip("({\"'")))
             )
         except ValueError as error:
             raise ValueError(f"after {label!r}, {error}") from None
@@ -225,49 +232,4 @@ def _is_remark(part: Any) -> bool:
     """Whether a JSON entry is something other than an output, such as `"status": "ok"`."""
     if isinstance(part, list):
         return all(map(_is_remark, part))
-    return isinstance(part, bool | dict) or (isinstance(part, str) and not _is_number(part))
-
-
-def _columns(text: str) -> list[tuple[str, list[str]]]:
-    lines = [line for line in text.split("\n") if line.strip()]
-    remarks = next((k for k, line in enumerate(lines) if not line.startswith("#")), len(lines))
-    body = [line for line in lines[remarks:] if not line.startswith("#")]
-    if not body:
-        raise ValueError("it is empty")
-    if remarks and all(map(_is_number, _WORD.findall(body[0]))):  # the header is the last comment
-        body.insert(0, lines[remarks - 1].lstrip("# "))
-    separator = next((mark for mark in "\t;," if mark in body[0]), "," if len(body[-1].split()) == 1 else " ")
-    if separator == " ":
-        body = [line.strip() for line in body]
-    try:
-        header, *rows = csv.reader(body, delimiter=separator, skipinitialspace=True)
-    except csv.Error as error:
-        raise ValueError(f"it is not CSV ({error})") from None
-    for k, row in enumerate(rows):
-        if len(row) != len(header):
-            raise ValueError(f"row {k + 1} has {len(row)} cells, but the header has {len(header)}")
-    comma = "," if separator == ";" else "."  # semicolons are how decimal commas are saved
-    return [(name.strip(), [row[k].replace(comma, ".") for row in rows]) for k, name in enumerate(header)]
-
-
-def _column(columns: list[tuple[str, list[str]]], wanted: str) -> Any:
-    found = [cells for name, cells in columns if name == wanted.strip()]
-    if not found:
-        raise ValueError(
-            f"there is no column {wanted!r} in it; {suggestion(wanted, (n for n, _ in columns))}"
-        )
-    if len(found) > 1 or not found[0]:
-        raise ValueError(f"the column {wanted!r} {'stands twice' if len(found) > 1 else 'is empty'}")
-    try:
-        values = [parse_number(cell) for cell in found[0]]
-    except ValueError as error:
-        raise ValueError(f"in the column {wanted!r}, {error}") from None
-    return values if len(values) > 1 else values[0]
-
-
-def _is_number(word: str) -> bool:
-    try:
-        parse_number(word)
-    except ValueError:
-        return False
-    return True
+    return isinstance(part, bool | dict) or (isinstance(part, str) and (not part or is_remark(part)))

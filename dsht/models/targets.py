@@ -116,7 +116,7 @@ class Named:
         sources = Sources((self.folder,))
         sources.add(self.place)
         if self.place not in sources.modules and (spec := find_spec(self.place.partition(".")[0])):
-            home = next(iter(spec.submodule_search_locations or [spec.origin]), None)
+            home = next(iter(spec.submodule_search_locations or ()), spec.origin)
             if home and os.path.exists(home) and not is_installed(home):  # on PYTHONPATH, or editable
                 sources = Sources((Path(home).parent,))
                 sources.add(self.place)

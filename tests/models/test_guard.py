@@ -1,0 +1,95 @@
+"""Nothing that a run started outlives it."""
+
+import os
+import signal
+import subprocess
+import sys
+import time
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import numpy as np
+import psutil
+import pytest
+
+from dsht import Command
+from dsht.models import RunFailed, Unavailable
+
+pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="only Linux lets orphans be adopted")
+
+# A child, an orphan in a session of its own, and the solver itself; all deaf to SIGTERM.
+FAMILY = """#!/bin/sh
+trap '' TERM
+sleep 100 & echo $! >> "$1.part"
+(setsid sleep 100 & echo $! >> "$1.part")
+echo $$ >> "$1.part"; mv "$1.part" "$1"
+sleep ${2:-100}
+echo 1
+"""
+OWNER = """
+import subprocess, sys, pathlib, numpy
+from dsht.models import Command, Setting, as_model
+command = ["./family", sys.argv[2]]
+model = Command(command) if sys.argv[1] == "command" else as_model(lambda x: subprocess.run(command), timeout=99)
+model.prepare(Setting((), (), pathlib.Path("runs")))(numpy.zeros(0), 0)
+"""
+
+
+@pytest.fixture
+def roll(ready, tmp_path):
+    Path("family").write_text(FAMILY)
+    Path("family").chmod(0o755)
+    return tmp_path / "roll"
+
+
+def wait_for(condition):
+    deadline = time.monotonic() + 60
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.02)
+
+
+def living(roll):
+    numbers = list(map(int, roll.read_text().split()))
+    assert len(numbers) == 3
+    return list(filter(psutil.pid_exists, numbers))
+
+
+def test_a_time_out_ends_the_whole_family(ready, roll):
+    with pytest.raises(RunFailed, match="timed out after 1 s"):
+        ready(Command(["./family", roll], timeout=1), ())(np.zeros(0), 0)
+    assert not living(roll)
+
+
+def test_a_finished_run_leaves_nothing_in_the_background(ready, roll):
+    assert ready(Command(["./family", roll, "0"]), ())(np.zeros(0), 0) == {"y": 1}
+    assert not living(roll)
+
+
+def test_a_stopped_run_has_not_failed(ready, roll):
+    model = ready(Command(["./family", roll]), ())
+    with ThreadPoolExecutor(1) as pool:
+        run = pool.submit(model, np.zeros(0), 0)
+        wait_for(roll.exists)
+        model.stop()
+        assert isinstance(run.exception(), Unavailable)
+    assert not living(roll)
+
+
+@pytest.mark.parametrize("kind", ["command", "function"])
+@pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGINT])
+def test_the_family_goes_with_its_owner(roll, kind, number):
+    with subprocess.Popen([sys.executable, "-c", OWNER, kind, roll], start_new_session=True) as owner:
+        try:
+            wait_for(roll.exists)
+            assert len(living(roll)) == 3
+            os.killpg(owner.pid, number)
+            wait_for(lambda: not living(roll))
+        finally:
+            owner.kill()
+
+
+def test_a_run_ended_together_with_its_guard_is_made_again(ready, tmp_path):
+    """That is how a batch system ends a job, and it says nothing about the point."""
+    line = 'if [ -e "$0" ]; then echo 7; else touch "$0"; kill $PPID $$; fi'
+    assert ready(Command(["sh", "-c", line, tmp_path / "mark"]), ())(np.zeros(0), 0) == {"y": 7}

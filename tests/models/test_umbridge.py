@@ -1,0 +1,101 @@
+"""Against the server of the umbridge package, held to loopback."""
+
+import socket
+import subprocess
+import sys
+import time
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+
+import numpy as np
+import pytest
+
+from dsht import ModelError, UMBridge
+from dsht.models import RunFailed, Unavailable
+
+pytest.importorskip("umbridge")
+
+SERVER = """
+import functools, sys, time, umbridge
+from aiohttp import web
+
+class Forward(umbridge.Model):
+    def get_input_sizes(self, config): return [1, 1]
+    def get_output_sizes(self, config): return [1, 2] if config.get("both") else [1]
+    def supports_evaluate(self): return True
+    def __call__(self, parameters, config):
+        (a,), (b,) = parameters
+        if a == -1: raise RuntimeError("diverged")
+        if a == -2: return [[float("nan")]]
+        if a == -3: time.sleep(b)
+        if a == -4: return [[1, 2, 3]]
+        return [[a + 2 * b], [a, b]][: len(self.get_output_sizes(config))]
+
+web.run_app = functools.partial(web.run_app, host="127.0.0.1", print=functools.partial(print, flush=True))
+umbridge.serve_models([Forward("forward")], int(sys.argv[1]), max_workers=4)
+"""
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        return probe.getsockname()[1]
+
+
+@contextmanager
+def serving(port):
+    with subprocess.Popen([sys.executable, "-c", SERVER, str(port)], stdout=subprocess.PIPE) as server:
+        try:
+            assert b"127.0.0.1" in server.stdout.readline()
+            yield f"http://127.0.0.1:{port}"
+        finally:
+            server.kill()
+
+
+@pytest.fixture(scope="module")
+def url():
+    with serving(free_port()) as address:
+        yield address
+
+
+def test_vectors_and_config(ready, url):
+    x = np.array([np.pi, 1e-300])
+    assert ready(UMBridge(url))(x, 0) == np.pi
+    assert ready(UMBridge(url + "/", config={"both": True}))(x, 0) == {"y1": np.pi, "y2": [np.pi, 1e-300]}
+
+
+def test_failed_runs(ready, url):
+    model = ready(UMBridge(url, timeout=1))
+    assert np.isnan(model(np.array([-2.0, 0]), 0))
+    for a, reason in [(-1, "status 500"), (-3, "timed out after 1 s"), (-4, "InvalidOutput")]:
+        with pytest.raises(RunFailed, match=reason):
+            model(np.array([a, 5.0]), 0)
+
+
+def test_mistakes_show_before_any_run(ready, url):
+    with pytest.raises(ModelError, match="did you mean 'forward'"):
+        ready(UMBridge(url, "foward"))
+    with pytest.raises(ValueError, match=r"takes 2 inputs .* but 3 are declared"):
+        ready(UMBridge(url), "abc")
+
+
+def test_a_stop_breaks_off_a_request(ready, url):
+    model = ready(UMBridge(url))
+    with ThreadPoolExecutor(1) as pool:
+        run = pool.submit(model, np.array([-3.0, 60]), 0)
+        time.sleep(0.2)
+        model.stop()
+        assert isinstance(run.exception(30), Unavailable)
+
+
+def test_a_restart_is_waited_for_and_a_lost_server_fails_no_run(ready):
+    port, x = free_port(), np.array([1.0, 2.0])
+    with serving(port) as url:
+        patient, hasty = ready(UMBridge(url, retries=7)), ready(UMBridge(url, retries=0))
+    with pytest.raises(Unavailable, match="does not answer"):
+        hasty(x, 0)
+    with pytest.raises(ModelError, match="does not answer"):
+        ready(hasty)
+    with ThreadPoolExecutor(1) as pool:
+        run = pool.submit(patient, x, 0)
+        with serving(port):
+            assert run.result() == 5
