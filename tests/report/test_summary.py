@@ -1,0 +1,78 @@
+"""The verdict, and a result in a terminal or a notebook."""
+
+from xml.etree import ElementTree
+
+import numpy as np
+import pytest
+from expansion.planted import planted
+from hypothesis import given
+from hypothesis import strategies as st
+from report.gallery import MAKERS, MARKUP, example
+
+from dsht import Legendre
+from dsht.report import text_summary
+from dsht.report.wording import shown, span, width
+
+
+def line(coefficients=(1, 2), **settings):
+    return planted({"k": Legendre(2)}, [0, 1], coefficients, **settings)
+
+
+@pytest.mark.parametrize(
+    ("settings", "headline"),
+    [
+        ({"error": 0.001}, "Accurate."),
+        ({"error": 0.001, "notes": ("k and E are correlated",)}, "Accurate, with 1 warning."),
+        ({"error": 0.05}, "Usable."),
+        ({"error": 0.11}, "Not reliable."),
+        ({"error": np.inf}, "Not reliable."),
+        ({"error": np.nan}, "Accuracy unknown."),
+        ({"coefficients": [1, 0]}, "Constant."),
+        ({"coefficients": [1, 0], "error": 1.02}, "Not reliable."),
+        ({"coefficients": np.ones((2, 2)), "error": [0, 0.3]}, "Not reliable for y[1]."),
+        ({"coefficients": np.ones((2, 99)), "error": np.eye(99)[7] / 2}, "Not reliable at every entry."),
+    ],
+)
+def test_the_verdict_comes_first(settings, headline):
+    assert text_summary(line(**settings)).splitlines()[1].startswith(headline)
+
+
+def test_the_mean_has_enough_digits_to_show_its_spread():
+    assert text_summary(line([101325.25, 0.5], error=0.002)).splitlines()[4].split() == [
+        "y",
+        "101325.25",
+        "0.5",
+        "0.002",
+        "2",
+    ]
+
+
+def test_the_repr_repeats_the_warnings():
+    result = line(notes=("k and E are correlated",))
+    assert "correlated" in repr(result) and "correlated" not in text_summary(result)
+
+
+@pytest.mark.parametrize("name", MAKERS)
+def test_every_result_fits_a_screen_or_two(name):
+    lines = repr(example(name)).splitlines()
+    assert len(lines) < 70 and max(map(width, lines)) <= 100
+    assert all(text.isprintable() for text in lines)
+
+
+def test_a_notebook_shows_names_as_text():
+    html = example("markup")._repr_html_()
+    tree = ElementTree.fromstring(html)
+    assert not tree.findall(".//script") + tree.findall(".//img")
+    assert {MARKUP[1], MARKUP[2]} <= {"".join(cell.itertext()) for cell in tree.iter("td")}
+    assert html.count("$") == html.count("<span>$</span>")
+
+
+@given(st.text(), st.integers(7, 40))
+def test_any_text_is_cut_to_one_line_of_its_room(text, room):
+    assert width(shown(text, room)) <= room and len(shown(text, room).splitlines()) <= 1
+
+
+@given(st.floats(0, 1), st.floats(0, 1))
+def test_printed_intervals_are_never_narrower(one, other):
+    low, high = map(float, span(sorted([one, other])).split(" to "))
+    assert low - 1e-9 <= min(one, other) and max(one, other) <= high + 1e-9
