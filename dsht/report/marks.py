@@ -29,4 +29,4 @@ def legend(ax: Axes, handles: Sequence[Any], names: Sequence[str], **placement: 
     # Matplotlib would drop a name that starts with an underscore, so the names go in afterwards.
     box = ax.legend(handles, ["-"] * len(handles), frameon=False, fontsize="small", **placement)
     for text, name in zip(box.get_texts(), names, strict=True):
-        text.set(text=shown(name, 20), **LITERAL)
+        text.set(text=name, **LITERAL)

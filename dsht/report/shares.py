@@ -79,7 +79,7 @@ def effects(ax: Axes, quantity: Quantity) -> None:
     inputs = main_inputs(quantity)
     curves = [_curve(ax, quantity, j, COLOURS[k], in_units=False) for k, j in enumerate(inputs)]
     label(ax, "percentile of the input", effect_label(quantity))
-    legend(ax, curves, [quantity.whole.input_names[j] for j in inputs], loc="best")
+    legend(ax, curves, [shown(quantity.whole.input_names[j], 20) for j in inputs], loc="best")
 
 
 def effect(ax: Axes, quantity: Quantity, j: int) -> None:

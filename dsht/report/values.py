@@ -34,7 +34,8 @@ def distribution(ax: Axes, quantity: Quantity) -> None:
     places = 2 - int(np.floor(np.log10(high - low)))  # so few samples settle no more digits
     texts = [beside(round(float(mark), places), high - low) for mark in marks]
     names = [f"{level}: {text}" for level, text in zip(("5%", "50%", "95%"), texts, strict=True)]
-    legend(ax, lines, names, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, columnspacing=1)
+    columns = 3 if sum(map(len, texts)) <= 30 else 1
+    legend(ax, lines, names, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=columns, columnspacing=1)
     ax.locator_params(axis="x", nbins=5)
     label(ax, name, "percent of samples")
 
@@ -85,7 +86,7 @@ def decay(ax: Axes, quantity: Quantity) -> None:
             ax, handles, ["coefficients", "held-out error"], loc="lower right", bbox_to_anchor=(1, 1), ncols=2
         )
     low, high = ax.get_ylim()
-    ax.set_ylim(min(low, high / 200), high)
+    ax.set_ylim(min(low, high / 200), 1.3 * high)
     ax.set_xlim(0, len(sizes) * 1.02 + 1)
     ax.locator_params(axis="x", integer=True, nbins=6)
     label(ax, "terms by size, without the constant", "size over the output's std")

@@ -78,7 +78,6 @@ def _waves():
 
 MAKERS = {
     "scalar": lambda: projected(ishigami, ISHIGAMI_INPUTS, 9),
-    "100 inputs": lambda: _wide(100),
     "1000 inputs": lambda: _wide(1000),
     "field": _field,
     "named": _named,

@@ -1,0 +1,58 @@
+"""The scikit-learn estimator."""
+
+import importlib
+import sys
+
+import numpy as np
+import pandas
+import pytest
+from scipy import stats
+from sklearn.model_selection import cross_val_score
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+from sklearn.utils.estimator_checks import parametrize_with_checks
+
+import dsht
+
+INPUTS = {"a": stats.uniform(), "L": 2.0, "b": stats.uniform()}
+
+
+def runs():
+    frame = pandas.DataFrame(np.random.default_rng(0).random((40, 2)), columns=["b", "a"])
+    return frame, frame["a"] + 2 * frame["b"]
+
+
+@pytest.mark.filterwarnings("ignore::dsht.errors.DshtWarning")
+@parametrize_with_checks([dsht.Regressor()])
+def test_the_librarys_own_checks(estimator, check):
+    check(estimator)
+
+
+def test_columns_are_matched_to_the_inputs_by_name():
+    frame, values = runs()
+    regressor = dsht.Regressor(INPUTS).fit(frame, values)
+    assert regressor.expansion_.sobol().first == pytest.approx([0.2, 0, 0.8])
+    assert regressor.predict(pandas.DataFrame({"b": [0.5], "a": [0.1]})) == pytest.approx([1.1])
+    with pytest.warns(UserWarning, match="feature names"):
+        assert regressor.predict([[0.5, 0.1]]) == pytest.approx([1.1])
+
+
+def test_without_inputs_names_and_ranges_come_from_the_data():
+    frame, values = runs()
+    found = dsht.Regressor().fit(frame, values).expansion_
+    middle = (frame.min() + frame.max()) / 2
+    assert found.input_names == ("b", "a")
+    assert found.mean == pytest.approx(middle["a"] + 2 * middle["b"])
+
+
+def test_in_a_cross_validated_pipeline():
+    frame, values = runs()
+    pipeline = make_pipeline(StandardScaler(), dsht.Regressor())
+    assert cross_val_score(pipeline, frame, values**2, cv=2) == pytest.approx([1, 1])
+
+
+def test_a_missing_library_is_named_with_its_command(monkeypatch):
+    monkeypatch.setitem(sys.modules, "sklearn", None)
+    monkeypatch.delitem(sys.modules, "dsht.regressor")
+    with pytest.raises(ImportError, match=r"pip install .*\[sklearn\]"):
+        importlib.import_module("dsht.regressor")
