@@ -119,8 +119,11 @@ class Cluster:
 
         queue = Queue(self.kind, self.request, self.cores, self.folder, self.logs)
         arguments = ["--no-dashboard", "--dashboard-address", _NO_DASHBOARD]
+        place = {"interface": self.interface} if self.interface else {"host": _resolved(self.host)}
         if self.interface:
             arguments += ["--interface", self.interface]
+        elif place["host"].startswith("127."):  # or workers would listen on all interfaces
+            arguments += ["--host", place["host"]]
         security = None
         if self.tls:
             optional("cryptography", "cluster")
@@ -128,7 +131,7 @@ class Cluster:
             keys = stack.enter_context(tempfile.TemporaryDirectory(prefix=".keys-", dir=self.logs))
             arguments += _shared_keys(security, Path(keys))
         options = {
-            **({"interface": self.interface} if self.interface else {"host": _resolved(self.host)}),
+            **place,
             "protocol": "tls" if self.tls else "tcp",
             "port": 0,
             "security": security,

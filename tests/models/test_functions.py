@@ -80,7 +80,7 @@ def test_every_bad_end_is_a_failed_run_and_the_next_run_works(ready, capfd):
 def test_a_file_and_its_neighbours_travel_to_a_worker_that_cannot_see_them(ready):
     write(
         {
-            "study/beam.py": "import loads\ndef f(x):\n    from steel.table import E\n    return E * loads.g(x)",
+            "study/beam.py": "import loads\ndef f(x):\n from steel.table import E\n return E * loads.g(x)",
             "study/loads.py": "def g(x): return x[0] + x[1]",
             "study/steel/__init__.py": "",
             "study/steel/table.py": "from . import base\nE = 2 * base.E",

@@ -30,7 +30,8 @@ OWNER = """
 import subprocess, sys, pathlib, numpy
 from dsht.models import Command, Setting, as_model
 command = ["./family", sys.argv[2]]
-model = Command(command) if sys.argv[1] == "command" else as_model(lambda x: subprocess.run(command), timeout=99)
+function = as_model(lambda x: subprocess.run(command), timeout=99)
+model = Command(command) if sys.argv[1] == "command" else function
 model.prepare(Setting((), (), pathlib.Path("runs")))(numpy.zeros(0), 0)
 """
 
