@@ -61,7 +61,9 @@ class Layout:
 
     def nodes_of(self, b: int) -> Array:
         """W, shape `(points, stop - start)`."""
-        return self.nodes[self._node_offsets[b] : self._node_offsets[b + 1]].reshape(self.blocks[b].points, -1)
+        return self.nodes[self._node_offsets[b] : self._node_offsets[b + 1]].reshape(
+            self.blocks[b].points, -1
+        )
 
     def anchors_of(self, b: int) -> Array:
         """Z, shape `(anchors, inputs)`. The block's own columns are not used."""

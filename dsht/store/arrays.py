@@ -29,7 +29,9 @@ def create(
     place: Place, name: str, shape: tuple[int, ...], dtype: Any, dimensions: tuple[str, ...], rows: int
 ) -> Any:
     """An empty array in chunks of up to `rows` rows, in place of any that had the name."""
-    rows = max(1, min(rows, most_rows(math.prod(shape[1:]), 16 if dtype is str else np.dtype(dtype).itemsize)))
+    rows = max(
+        1, min(rows, most_rows(math.prod(shape[1:]), 16 if dtype is str else np.dtype(dtype).itemsize))
+    )
     return zarr.create_array(
         place.zarr(),
         name=name,

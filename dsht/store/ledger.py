@@ -24,15 +24,15 @@ CHUNKS_IF_CHEAP, CHUNKS_IF_COSTLY = 8, 256
 class Ledger(Tally):
     """A tally that also moves its pending entries into the arrays."""
 
-    def __init__(self, place: Place, header: Header, lease: Lease) -> None:
+    def __init__(self, place: Place, header: Header, lease: Lease | None) -> None:
         super().__init__(place, header)
-        self._lease = lease
+        self._confirm = lease.confirm if lease else lambda: None
 
     def amend(self, **changes: Any) -> None:
         """Change the header. This one write is what makes new arrays, points or results count."""
         header = replace(self.header, **changes)
         if header != self.header:
-            self._lease.confirm()
+            self._confirm()
             with self.place.writing():
                 write_header(self.place, header.describe())
             self.header = header
@@ -42,7 +42,7 @@ class Ledger(Tally):
         """Move pending entries into the arrays, then clear the journal's `pages`."""
         if self.undecided or not (self.pending or self.pages or self.damaged):
             return
-        self._lease.confirm()
+        self._confirm()
         with self.place.writing():
             self.place.remove(self.damaged)
             self.damaged = []
@@ -58,14 +58,13 @@ class Ledger(Tally):
 
     def rewrite(self, entries: Iterable[Entry], **changes: Any) -> None:
         """Replace every value and reason. Until the header changes, the old ones stand, and then the new."""
-        epoch = secrets.token_hex(4)
-        name, entries = f"runs-{epoch}", list(entries)
-        page = Page(self.place, name, epoch)
+        name, entries = f"runs-{secrets.token_hex(8)}", list(entries)
+        page = Page(self.place, name, changes.get("epoch", self.header.epoch))
         for entry in journal.joined(entries):
             page.append(entry)
         page.close()
         self.place.flush(f"{JOURNAL}/{name}")
-        self.amend(epoch=epoch, outputs=None, has_reasons=False, has_result=False, **changes)
+        self.amend(outputs=None, has_reasons=False, has_result=False, **changes)
         self.outputs, self.reasons, self.pending, self.done[:] = None, {}, [], False
         self.pages.append(name)
         self._undecided = [entry for entry in entries if entry.values is not None]
@@ -102,7 +101,11 @@ class Ledger(Tally):
         self._store(array, entry.runs, values)
         if entry.seconds >= journal.COSTLY:
             chunks_written = np.unique(entry.runs // array.chunks[0]).tolist()
-            for name in (METADATA, f"values/{METADATA}", *(arrays.chunk_name(array, c) for c in chunks_written)):
+            for name in (
+                METADATA,
+                f"values/{METADATA}",
+                *(arrays.chunk_name(array, c) for c in chunks_written),
+            ):
                 self.place.flush(name)
 
     def _store_reasons(self, runs: Array) -> None:

@@ -24,7 +24,7 @@ class Header:
     """What a campaign's store says of itself."""
 
     id: str
-    epoch: str  # changes whenever `values` is made anew, so that older journal lines are void
+    epoch: str  # changes when outputs are read again by another rule, so that older journal lines are void
     inputs: dict[str, Any]
     design: dict[str, Any]
     total: int = 0  # runs whose points are stored

@@ -31,7 +31,9 @@ def save_result(series: Series, path: Any) -> None:
     place = locate(path)
     header = read_header(place)
     if header is not None and header["kind"] != "result":
-        raise StoreError(f"{place.address} holds a campaign's runs, which saving would destroy; choose another path")
+        raise StoreError(
+            f"{place.address} holds a campaign's runs, which saving would destroy; choose another path"
+        )
     if header is not None and (others := set(place.names()) - {"zarr.json", *_FITTED, *_FAILED}):
         raise StoreError(f"{place.address} also holds {min(others)}; choose another path")
     if header is None or not isinstance(place, Folder):
@@ -53,7 +55,9 @@ def write_result(series: Series, place: Place, group: str = "") -> None:
     contents = {name: getattr(series._fitted, name) for name in _FITTED}
     if record.failures:
         runs, points, reasons = zip(*record.failures, strict=True)
-        contents |= zip(_FAILED, (np.array(runs), np.array(points, float), np.array(reasons, "T")), strict=True)
+        contents |= zip(
+            _FAILED, (np.array(runs), np.array(points, float), np.array(reasons, "T")), strict=True
+        )
     header = {
         "kind": "result",
         "inputs": series._inputs.describe(),

@@ -1,0 +1,56 @@
+"""What happens when the model is not the one that made a store's runs."""
+
+import secrets
+
+import numpy as np
+
+from dsht.errors import StoreError, listing, warn
+from dsht.expansion import Outputs
+from dsht.models import Model, RunFailed
+from dsht.store import Entry, Ledger
+
+
+def reconcile(ledger: Ledger, model: Model, accept: bool) -> bool:
+    """Record the model, or refuse it. Returns whether new runs would mix two versions of it."""
+    old, new = ledger.header.model, model.fingerprint()
+    if old is None or old == new:
+        ledger.amend(model=new)
+        return False
+    changed = sorted(part for part in old.keys() | new.keys() if old.get(part) != new.get(part))
+    if changed == ["outputs"] and _reread(ledger, model, new):
+        return False
+    if not ledger.done.any():
+        ledger.amend(model=new)
+        return False
+    what = f"the model has changed ({listing(changed)}) since the runs in {ledger.place.address} were made"
+    if accept:
+        ledger.amend(model=new)
+    elif model.certain:
+        kept = " Their folders were not kept, so they cannot be read again." * (changed == ["outputs"])
+        raise StoreError(
+            f"{what}.{kept} Use a new store; or, if the change leaves those values as they are, "
+            "pass accept_changed_model=True (--accept-changed-model)"
+        )
+    else:
+        warn(
+            f"{what}, and they are used as they are. Use a new store; or, if the change leaves their values "
+            "as they are, pass accept_changed_model=True"
+        )
+    return True
+
+
+def _reread(ledger: Ledger, model: Model, fingerprint: dict[str, str]) -> bool:
+    """Apply a corrected output rule to the kept folders, if every run that gave a value has one."""
+    entries = []
+    for run in np.union1d(np.flatnonzero(ledger.done), ledger.failed(ledger.header.total)).tolist():
+        runs = np.array([run])
+        try:
+            entries += Entry.sorted_out(runs, *Outputs.gather(model.reread(run)))
+        except LookupError:
+            if ledger.done[run]:
+                return False
+            entries.append(Entry.failure(runs, ledger.reasons[run]))
+        except (RunFailed, ValueError) as error:
+            entries.append(Entry.failure(runs, str(error)))
+    ledger.rewrite(entries, epoch=secrets.token_hex(4), model=fingerprint)
+    return True

@@ -1,0 +1,44 @@
+"""What the user has to be told along with a result."""
+
+from collections import Counter
+from collections.abc import Sequence
+
+import numpy as np
+
+from dsht.errors import listing
+from dsht.expansion import Failure, Fitted, Outputs
+
+POOR = 0.1  # of `error`
+
+
+def on_accuracy(fitted: Fitted, outputs: Outputs, remedy: str) -> list[str]:
+    notes, varies = [], fitted.coefficients[fitted.indices.any(axis=1)].any(axis=0)
+    poor, constant = [], []
+    for name in outputs.names:
+        errors = fitted.errors[outputs.columns(name)]
+        if bad := np.count_nonzero(~(errors <= POOR)):
+            where = f" at worst, and above {POOR} for {bad:,} of {len(errors):,} values" * (len(errors) > 1)
+            poor.append(f"{name} ({errors.max():.2g}{where})")
+        elif not varies[outputs.columns(name)].any():
+            constant.append(name)
+    if poor:
+        notes.append(
+            f"the surrogate is not accurate: the error, as a share of the standard deviation, is above {POOR} "
+            f"for {listing(poor)}. Treat its moments and Sobol indices as rough; {remedy}"
+        )
+    if constant:
+        notes.append(
+            f"the output {listing(constant)} is constant, so its Sobol indices are undefined; "
+            "check that the inputs reach the model"
+        )
+    return notes
+
+
+def on_failures(failures: Sequence[Failure], total: int) -> list[str]:
+    if not failures:
+        return []
+    reason, count = Counter(failure.reason for failure in failures).most_common(1)[0]
+    return [
+        f"{len(failures):,} of {total:,} failed, and those runs were left out. "
+        f"{'The' if count == len(failures) else 'One'} reason: {reason}"
+    ]

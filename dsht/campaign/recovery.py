@@ -1,0 +1,79 @@
+"""Stored runs into an expansion."""
+
+from dataclasses import replace
+from datetime import UTC, datetime
+from typing import Any
+
+import numpy as np
+
+from dsht import __version__
+from dsht.basis import Array, Inputs
+from dsht.campaign import designs, notes
+from dsht.errors import ModelError, StoreError
+from dsht.expansion import Failure, Fitted, Outputs, Record
+from dsht.graph.crew import Job, Workforce
+from dsht.grid import Grid, Role, Samples, recover
+from dsht.result import Expansion
+from dsht.scatter import failure_pattern, fit_terms
+from dsht.store import Tally
+
+FEWEST_ROWS = 3
+
+
+def from_store(
+    tally: Tally, inputs: Inputs, design: designs.Design, stop: int, force: Workforce
+) -> Expansion:
+    """From the first `stop` runs, all of which have to be in the arrays."""
+    done, failures = tally.done[:stop], tally.failures(stop)
+    missing = stop - int(done.sum()) - len(failures)
+    if missing and (isinstance(design, Grid) or done.sum() < FEWEST_ROWS):
+        raise StoreError(f"{missing:,} of {stop:,} runs are missing from {tally.place.address}; sample first")
+    if tally.outputs is None or done.sum() < FEWEST_ROWS:
+        raise ModelError(f"too few runs gave a value: {notes.on_failures(failures, stop)[0]}")
+    reader = tally.reader()
+    told = notes.on_failures(failures, stop)
+    if isinstance(design, Grid):
+        columns, bases = designs.varying(inputs)
+        layout = reader.grid
+        random = [
+            layout.runs_of(b) for role in (Role.ESTIMATION, Role.VALIDATION) for b in layout.with_role(role)
+        ]
+        if any(done[runs.start : runs.stop].sum() < FEWEST_ROWS for runs in random):
+            raise ModelError(f"too few runs gave a value: {told[0]}")
+        with force.hired(Job(Samples(design, bases, reader))) as crew:
+            fitted = recover(design, bases, layout, crew.compute)
+        indices = np.zeros((len(fitted.indices), len(inputs)), fitted.indices.dtype)
+        indices[:, columns] = fitted.indices
+        fitted, sampled = replace(fitted, indices=indices), np.concatenate(random)
+        remedy = "raise the sizes of the bases, or oversampling if the model is noisy; or else sparsity"
+        if len(indices) >= design.sparsity:
+            remedy = (
+                f"raise sparsity (all {design.sparsity} terms are in use), or else the sizes of the bases"
+            )
+    else:
+        runs = np.flatnonzero(done)
+        values = tally.values(0, stop)[runs]
+        fitted = fit_terms(inputs.bases, reader.points(runs), values, seed=design.seed, map=force.map)
+        sampled, remedy = np.union1d(runs, tally.failed(stop)), "raise runs, unless the model is noisy"
+    if failures and (pattern := failure_pattern(inputs, reader.points(sampled), ~done[sampled])):
+        told.append(pattern)
+    if missing:
+        told.append(f"{missing:,} of {stop:,} runs are still missing; this result is from the others")
+    if tally.header.mixed:
+        told.append("the model changed during this campaign, so its runs come from more than one version")
+    told += notes.on_accuracy(fitted, tally.outputs, remedy)
+    return assemble(inputs, tally.outputs, fitted, designs.describe(design), done, failures, told)
+
+
+def assemble(
+    inputs: Inputs,
+    outputs: Outputs,
+    fitted: Fitted,
+    design: dict[str, Any],
+    done: Array,
+    failures: tuple[Failure, ...],
+    told: list[str],
+) -> Expansion:
+    made = {"version": __version__, "date": datetime.now(UTC).strftime("%Y-%m-%d %H:%M UTC")}
+    record = Record(design, len(done), int(done.sum()), failures, tuple(told), made)
+    return Expansion(inputs, outputs, fitted, record, not np.iscomplexobj(fitted.observed))

@@ -1,0 +1,1 @@
+"""All of Dask: sampling tasks, recovery tasks, and starting clusters."""

@@ -1,0 +1,104 @@
+"""The coefficients of every output on the support that was found, and how good they are."""
+
+import numpy as np
+
+from dsht.basis import Array
+from dsht.expansion import Fitted
+from dsht.expansion.record import is_constant, relative_errors
+from dsht.grid.drawing import preconditioner
+from dsht.grid.estimation import SIGNIFICANT, Estimate, Moments, strongest
+from dsht.grid.layout import Role
+from dsht.grid.least_squares import energy, row_weights, solve
+from dsht.grid.samples import Samples
+
+_WORTH_KEEPING = 12  # a noisy coefficient's square over its variance, for a term that the search chose
+
+
+def conclude(samples: Samples, estimate: Estimate, pooled: Moments | None = None) -> Fitted:
+    """`pooled` holds the moments of all runs that are not held out."""
+    points, values = samples.random_runs(0)
+    held_points, observed = samples.random_runs(samples.layout.with_role(Role.VALIDATION)[0])
+    constant = is_constant(np.concatenate([values, observed]))
+    scaled, indices = values * samples.scale, estimate.terms.indices
+    if estimate.is_exact and pooled is None:
+        coefficients, left_out = _exact(samples, points, scaled, indices), np.zeros(len(constant))
+    else:
+        indices, coefficients = _inexact(samples, points, scaled, estimate, pooled)
+        left_out = _left_out(samples, points, scaled, estimate.candidates, indices)
+    varies = indices.any(axis=1)
+    # The random points may all miss a narrow feature that the other blocks saw.
+    constant &= energy(coefficients[varies].T) < (1e3 * samples.floor) ** 2 * energy(coefficients.T) + 1e-300
+    coefficients = coefficients / samples.scale
+    if constant.any() and values[0, constant].any() and all(0 in _range(basis) for basis in samples.bases):
+        indices = np.concatenate([np.zeros((1, indices.shape[1]), int), indices[varies]])
+        mean = np.where(constant, values[0], coefficients[~varies].sum(axis=0))
+        coefficients = np.concatenate([mean[None], coefficients[varies] * ~constant])
+    used = coefficients.any(axis=1)
+    order = np.argsort(-energy(coefficients[used] * samples.scale), kind="stable")
+    indices, coefficients = indices[used][order], coefficients[used][order]
+    predicted = samples.bases.combine(held_points, indices, coefficients)
+    predicted = predicted if np.iscomplexobj(observed) else predicted.real
+    variance = energy((coefficients[indices.any(axis=1)] * samples.scale).T) + left_out
+    # Where products span decades, a few points carry each term, and the held-out ones may miss a term.
+    errors = np.maximum(
+        relative_errors(observed, predicted), np.sqrt(left_out / np.maximum(variance, 1e-300))
+    )
+    return Fitted(indices, coefficients, errors, observed, predicted)
+
+
+def _range(basis: object) -> range:
+    return range(basis.first, basis.first + basis.size)  # type: ignore[attr-defined]
+
+
+def _exact(samples: Samples, points: Array, values: Array, indices: Array) -> Array:
+    """Coefficients, with zeros for those at rounding level."""
+    matrix = samples.bases.matrix(points, indices)
+    weights = row_weights(matrix)
+    matrix, values = matrix * weights, values * weights
+    solution, residual = solve(matrix, values)
+    noise = energy(residual.T) / max(len(values) - len(solution.kept), 1)
+    rounding = samples.floor**2 * energy(values.T) / len(values)
+    least = np.outer(solution.variances, np.maximum(4 * SIGNIFICANT * noise, rounding))
+    coefficients = np.zeros((len(indices), values.shape[1]), solution.coefficients.dtype)
+    coefficients[solution.kept] = solution.coefficients * (np.abs(solution.coefficients) ** 2 > least)
+    return coefficients
+
+
+def _inexact(
+    samples: Samples, points: Array, values: Array, estimate: Estimate, pooled: Moments | None
+) -> tuple[Array, Array]:
+    """From the estimation points, or from all runs: those average out noise, but not what terms are left out."""
+    indices = estimate.terms.indices
+    weights = preconditioner(samples.bases, points)[:, None] if samples.grid.pairing == "energy" else 1.0
+    matrix = samples.bases.matrix(points, indices) * weights
+    solution, residual = solve(matrix, values * weights)
+    indices, rows = indices[solution.kept], len(values)
+    leverage = energy(matrix[:, solution.kept] @ solution.inverse.conj().T)
+    unseen = (energy(residual) / np.maximum(1 - leverage, 1e-6) ** 2).sum()
+    noise = energy(residual.T) / max(rows - len(indices), 1)
+    if pooled is not None:
+        everything = np.arange(len(estimate.candidates))
+        kept, other = strongest(pooled.products, pooled.moments, everything, samples.sparsity)
+        others = estimate.candidates[kept]
+        misses = (values - samples.bases.combine(points, others, other.coefficients)) * weights
+        if energy(misses).sum() < 1.1 * unseen:
+            indices, solution, noise = others, other, energy(misses.T) / rows
+    coefficients = solution.coefficients
+    strength = np.abs(coefficients) ** 2 / np.outer(solution.variances, np.maximum(noise, 1e-300))
+    rounding = np.abs(coefficients) <= samples.floor * np.abs(coefficients).max(axis=0, initial=0)
+    worthless = (strength.max(axis=1, initial=0) < _WORTH_KEEPING) & indices.any(axis=1)
+    return indices, coefficients * ~(rounding | worthless[:, None])
+
+
+def _left_out(samples: Samples, points: Array, values: Array, candidates: Array, indices: Array) -> Array:
+    """For each output, the energy of the terms that are surely there, but had no place among the s."""
+    matrix = samples.bases.matrix(points, candidates)
+    weights = row_weights(matrix)
+    solution, residual = solve(matrix * weights, values * weights)
+    if len(values) < len(solution.kept) + 5:
+        return np.zeros(values.shape[1])
+    chosen = {index.tobytes() for index in indices}
+    dropped = np.array([index.tobytes() not in chosen for index in candidates[solution.kept]], bool)
+    squares = np.abs(solution.coefficients[dropped]) ** 2
+    noise = energy(residual.T) / (len(values) - len(solution.kept))
+    return (squares * (squares > 2 * SIGNIFICANT * np.outer(solution.variances[dropped], noise))).sum(axis=0)

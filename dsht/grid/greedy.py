@@ -1,0 +1,177 @@
+"""A few columns left[:, p] · right[:, q] that explain a block's values, out of all pairs (p, q).
+
+One matrix product scores every pair. Orthogonal least squares then picks among the best scores, several for
+each product, and picks that later ones make needless are dropped.
+"""
+
+import numpy as np
+
+from dsht.basis import Array
+from dsht.grid.least_squares import DEPENDENT, adjoint_times, energy, gram, solve
+
+NEARLY_EXACT = 1e-7  # below this share of the values, a residual without structure is the model's rounding
+SWEEPS = 4
+_ALL_AT_ONCE = 200  # candidates that are cheaper to try than to score
+_SINGLE = 10**7  # multiplications from which scores are worked out in single precision
+
+
+def choose_pairs(
+    left: Array, right: Array, values: Array, allowed: Array, start: Array, limit: int, floor: float
+) -> tuple[Array, Array, bool]:
+    """Up to `limit` pairs as flat positions in `allowed`, their coefficients, and whether they are exact.
+
+    `values` is `(points, columns)`. `start` is a first guess. A residual of norm `floor` is zero.
+    """
+    search = _Search(left, right, values, allowed, floor)
+    if allowed.sum() <= 0.7 * len(values) and len(start) < 0.8 * max(allowed.shape):
+        start = np.flatnonzero(allowed)
+    most = max(1, min(2 * limit + 4, int(0.6 * len(values))))
+    search.add(start)
+    best = None
+    for sweep in range(SWEEPS):
+        if sweep:
+            search.shrink(max(1, len(search.pairs) // 2))
+        while not search.is_exact and len(search.pairs) < most:
+            if not search.grow(min(most - len(search.pairs), max(2, limit // 6))):
+                break
+        if search.is_exact:
+            search.drop_needless()
+        exact = search.is_exact and len(search.pairs) <= limit
+        search.shrink(limit)
+        if best is not None and not exact and search.left_over > 0.8 * best[0]:
+            return best[1] if best[0] < search.left_over else (search.pairs, search.coefficients, False)
+        best = search.left_over, (search.pairs, search.coefficients, exact)
+        if search.is_exact or len(start) == allowed.sum():
+            break
+    return search.pairs, search.coefficients, exact
+
+
+class _Search:
+    def __init__(self, left: Array, right: Array, values: Array, allowed: Array, floor: float) -> None:
+        self._left, self._right = np.ascontiguousarray(left.T), np.ascontiguousarray(right.T)
+        self._values, self._allowed, self._floor = values, allowed, floor**2
+        self._total = float(energy(values).sum())
+        self._scoring: tuple[Array, Array, Array] | None = None
+        self._structureless = False
+        self.pairs = np.zeros(0, int)
+        self._rows = self._columns(self.pairs)  # the chosen columns, each contiguous
+        self._products = np.zeros((0, 0), self._rows.dtype)
+
+    @property
+    def coefficients(self) -> Array:
+        return self._solution.coefficients
+
+    @property
+    def is_exact(self) -> bool:
+        return self.left_over <= self._floor or self._structureless
+
+    def _columns(self, pairs: Array) -> Array:
+        p, q = np.divmod(pairs, len(self._right))
+        rows = self._left[p]
+        rows = rows.astype(np.result_type(rows, self._right), copy=False)
+        rows *= self._right[q]
+        return rows
+
+    def add(self, pairs: Array, rows: Array | None = None, across: Array | None = None) -> None:
+        rows = self._columns(pairs) if rows is None else rows
+        across = adjoint_times(self._rows.T, rows.T) if across is None else across
+        old, count = len(self.pairs), len(self.pairs) + len(pairs)
+        products = np.empty((count, count), rows.dtype)
+        products[:old, :old], products[old:, old:] = self._products, gram(rows.T)
+        products[:old, old:], products[old:, :old] = across, across.conj().T
+        self.pairs, self._products = np.concatenate([self.pairs, pairs]), products
+        self._rows = np.concatenate([self._rows, rows]) if old else rows
+        self._refit()
+
+    def _keep(self, kept: Array) -> None:
+        self.pairs, self._rows = self.pairs[kept], self._rows[kept]
+        self._products = self._products[np.ix_(kept, kept)]
+
+    def _refit(self) -> None:
+        self._solution, self._residual = solve(self._rows.T, self._values, self._products)
+        if not np.array_equal(self._solution.kept, np.arange(len(self.pairs))):
+            self._keep(self._solution.kept)
+        self.left_over = float(energy(self._residual).sum())
+
+    def _chance(self) -> float:
+        """A gain that no column would have on a residual of pure noise."""
+        return 60 * self.left_over / max(len(self._values) - len(self.pairs), 1)
+
+    def drop_needless(self) -> None:
+        needed = self._solution.gains > max(self._floor, min(self._chance(), 1e3 * self.left_over))
+        if not needed.all():
+            self._keep(np.flatnonzero(needed))
+            self._refit()
+            self._structureless = True
+
+    def shrink(self, count: int) -> None:
+        """In a few steps, since each of two columns that are alike seems needless while the other stays."""
+        step = max(1, (len(self.pairs) - count + 3) // 4)
+        while len(self.pairs) > count:
+            self._keep(np.argsort(-self._solution.gains)[: max(count, len(self.pairs) - step)])
+            self._refit()
+            self._structureless = False
+
+    def grow(self, count: int) -> bool:
+        """Add up to `count` columns. False if none helps."""
+        listed = self._shortlist(2 * count + 24)
+        rows = self._columns(listed)
+        across = adjoint_times(self._rows.T, rows.T)
+        inside, products = self._solution.inverse @ across, gram(rows.T)
+        picks, gains = _orthogonal_picks(
+            products - gram(inside),
+            adjoint_times(rows.T, self._residual),
+            DEPENDENT * 100 * products.diagonal().real,
+            count,
+            1e-12 * self.left_over,
+        )
+        is_small = self.left_over < NEARLY_EXACT**2 * self._total
+        if is_small and max(gains, default=0) < min(self._chance() / 2, self.left_over / 2):
+            self._structureless = True
+        if self._structureless or not picks:
+            return False
+        before = len(self.pairs)
+        self.add(listed[picks], rows[picks], across[:, picks])
+        return len(self.pairs) > before
+
+    def _shortlist(self, count: int) -> Array:
+        open_pairs = self._allowed.ravel().copy()
+        open_pairs[self.pairs] = False
+        if open_pairs.sum() <= max(count, min(_ALL_AT_ONCE, 10**4 // len(self._values))):
+            return np.flatnonzero(open_pairs)
+        scores = np.where(open_pairs, self._scores().ravel(), -1)
+        return np.argpartition(-scores, count)[:count]
+
+    def _scores(self) -> Array:
+        """The squared correlation of every pair with the residual: leftᴴ·(conj(right)·r), over the norms."""
+        if self._scoring is None:
+            left, right = self._left, self._right
+            if left.size * len(right) > _SINGLE:
+                left, right = (a.astype("c8" if a.dtype.kind == "c" else "f4") for a in (left, right))
+            self._scoring = left, right, np.abs(left) ** 2 @ (np.abs(right) ** 2).T + 1e-30
+        left, right, norms = self._scoring
+        residual = self._residual.conj() / np.abs(self._residual).max()
+        if left.real.dtype == np.float32:
+            residual = residual.astype("c8" if residual.dtype.kind == "c" else "f4")
+        return sum(np.abs(left @ (right * column).T) ** 2 for column in residual.T) / norms
+
+
+def _orthogonal_picks(
+    products: Array, moments: Array, least_norms: Array, count: int, least_gain: float
+) -> tuple[list[int], list[float]]:
+    """Forward selection from Aᴴ·A and Aᴴ·r: each pick lowers the residual most, given the earlier ones."""
+    norms, picks, gains = products.diagonal().real.copy(), [], []
+    directions = np.zeros((count, len(norms)), products.dtype)
+    for k in range(min(count, len(norms))):
+        offers = energy(moments) / np.where(norms > least_norms, norms, np.inf)
+        best = int(offers.argmax())
+        if not offers[best] > least_gain:
+            break
+        length = np.sqrt(norms[best])
+        directions[k] = (products[:, best] - directions[:k, best].conj() @ directions[:k]) / length
+        moments = moments - np.outer(directions[k], moments[best] / length)
+        norms -= np.abs(directions[k]) ** 2
+        norms[best] = 0
+        picks.append(best)
+        gains.append(float(offers[best]))
+    return picks, gains

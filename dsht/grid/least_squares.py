@@ -1,0 +1,85 @@
+"""Least squares through the Gram matrix, which a greedy search can grow and shrink cheaply."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import get_blas_funcs, get_lapack_funcs
+
+from dsht.basis import Array
+
+DEPENDENT = 1e-11  # a column with a smaller squared share outside the others' span adds nothing
+
+
+class Solution(NamedTuple):
+    """For the independent columns, `kept`, of a matrix."""
+
+    kept: Array
+    coefficients: Array  # (kept, right-hand sides)
+    inverse: Array  # of the Gram matrix's lower Cholesky factor
+
+    @property
+    def variances(self) -> Array:
+        """Of the coefficients, for unit noise."""
+        return energy(self.inverse.T)
+
+    @property
+    def gains(self) -> Array:
+        """How much the squared residual would grow without each column."""
+        return energy(self.coefficients) / self.variances
+
+    def apply(self, moments: Array) -> Array:
+        """The Gram matrix's inverse, times `moments`."""
+        return adjoint_times(self.inverse, self.inverse @ moments)
+
+
+def energy(rows: Array) -> Array:
+    """The squared norm of each row."""
+    if rows.dtype.kind == "c":
+        return np.einsum("ij,ij->i", rows.real, rows.real) + np.einsum("ij,ij->i", rows.imag, rows.imag)
+    return np.einsum("ij,ij->i", rows, rows)
+
+
+def adjoint_times(matrix: Array, other: Array) -> Array:
+    """Aᴴ·B, where B is the smaller."""
+    return (matrix.T @ other.conj()).conj()
+
+
+def gram(matrix: Array) -> Array:
+    """Aᴴ·A."""
+    if matrix.dtype.kind != "c" or matrix.shape[1] < 100:
+        return matrix.conj().T @ matrix
+    upper = get_blas_funcs("herk", (matrix,))(1.0, matrix, trans=2)
+    return upper + np.triu(upper, 1).conj().T
+
+
+def solve_normal(products: Array, moments: Array) -> Solution:
+    """From Aᴴ·A and Aᴴ·y."""
+    norms = np.sqrt(np.maximum(products.diagonal().real, 1e-300))
+    if not len(norms):
+        return Solution(np.zeros(0, int), moments, products)
+    scaled = products / norms / norms[:, None]
+    plain, pivoted, invert = get_lapack_funcs(("potrf", "pstrf", "trtri"), (scaled,))
+    factor, trouble = plain(scaled, lower=True)
+    kept = np.arange(len(norms))
+    if trouble or factor.diagonal().real.min() ** 2 < DEPENDENT:
+        factor, order, rank, _ = pivoted(scaled, tol=DEPENDENT, lower=True)
+        kept, factor = order[:rank] - 1, np.tril(factor[:rank, :rank])
+    inverse = (invert(factor, lower=True)[0] if len(kept) else factor) / norms[kept]
+    return Solution(kept, adjoint_times(inverse, inverse @ moments[kept]), inverse)
+
+
+def solve(matrix: Array, values: Array, products: Array | None = None) -> tuple[Solution, Array]:
+    """The solution and its residual. One step of refinement wins back the digits that Aᴴ·A costs."""
+    solution = solve_normal(gram(matrix) if products is None else products, adjoint_times(matrix, values))
+    if not np.array_equal(solution.kept, np.arange(matrix.shape[1])):
+        matrix = matrix[:, solution.kept]
+    coefficients = solution.coefficients
+    coefficients = coefficients + solution.apply(adjoint_times(matrix, values - matrix @ coefficients))
+    return solution._replace(coefficients=coefficients), values - matrix @ coefficients
+
+
+def row_weights(matrix: Array) -> Array:
+    """What brings each row to unit norm, shape `(rows, 1)`. Rows may be too small to square."""
+    peaks = np.abs(matrix).max(axis=1, keepdims=True, initial=0)
+    peaks = np.where(peaks > 1e-290, peaks, 1)
+    return 1 / (peaks * np.sqrt(np.maximum(energy(matrix / peaks), 1))[:, None])

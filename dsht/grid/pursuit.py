@@ -1,0 +1,157 @@
+"""Support identification by solving, over a balanced tree of the inputs."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dsht.basis import Array
+from dsht.grid import sparse_transform
+from dsht.grid.design import joins, middle
+from dsht.grid.greedy import choose_pairs
+from dsht.grid.layout import Block, Role
+from dsht.grid.least_squares import energy, row_weights
+from dsht.grid.samples import Samples, Terms, usable_part
+from dsht.grid.steps import Key, Step, Steps
+
+_MATCH = 1e-5
+
+
+class Found(NamedTuple):
+    """The parts of the terms' index vectors that lie in one range of inputs."""
+
+    indices: Array  # (parts, inputs in the range)
+    factors: Array  # each part's function at the first anchor
+    values: Array  # the sum at the first anchor of all terms with that part; NaN where that is unknown
+
+
+def identify(blocks: list[Block], known: Key) -> Steps:
+    """Steps that end in ("support",): the index vectors that stand out in the residual."""
+    inputs = blocks[0].stop
+    place = {(block.start, block.stop): b for b, block in enumerate(blocks) if block.role == Role.PAIRING}
+    place[0, inputs] = 0
+
+    def key(start: int, stop: int) -> Key:
+        return ("entries", start) if stop - start == 1 else ("pairing", start, stop)
+
+    steps: Steps = {
+        key(block.start, block.stop): Step(entries, (b,), (known,))
+        for b, block in enumerate(blocks)
+        if block.role == Role.ENTRY
+    }
+    for start, stop in joins(0, inputs):
+        halves = key(start, middle(start, stop)), key(middle(start, stop), stop)
+        steps[key(start, stop)] = Step(pair, (place[start, stop],), (known, *halves))
+    steps["support",] = Step(support, after=(key(0, inputs),))
+    return steps
+
+
+def support(samples: Samples, root: Found) -> Array:
+    return root.indices
+
+
+def entries(samples: Samples, b: int, known: Terms) -> Found:
+    """The entries of one input: a one-dimensional transform of its block."""
+    block, whole = samples.layout.blocks[b], samples.block(b)
+    basis, x, limit = samples.bases[block.start], samples.layout.nodes_of(b)[:, 0], 2 * samples.sparsity
+    points, anchors = usable_part(whole)
+    values = samples.residual(b, known, whole)[:, anchors].reshape(len(x), -1)
+    whole = whole[:, anchors].reshape(len(x), -1)
+    if block.prime:
+        indices, coefficients = sparse_transform.transform(
+            basis, block.prime, x, values, limit, samples.floor
+        )
+    elif len(points) == len(x):
+        coefficients = basis.transform(x, values)
+        sizes = energy(coefficients)
+        total = energy(basis.transform(x, whole)).sum() if len(known.indices) else sizes.sum()
+        largest = np.argsort(-sizes)[:limit]
+        largest = largest[sizes[largest] > samples.floor**2 * total]
+        indices, coefficients = basis.first + largest, coefficients[largest]
+    else:
+        indices, coefficients = _around_failures(samples, block.start, x[points], values[points])
+    factors = basis.evaluate(samples.layout.anchors[:1, block.start], indices)[0]
+    return Found(indices[:, None], factors, _at_first_anchor(coefficients, anchors) * factors)
+
+
+def _around_failures(samples: Samples, j: int, x: Array, values: Array) -> tuple[Array, Array]:
+    """Fewer runs than entries: a sparse solution if there is one, and else whatever is likely."""
+    basis, limit = samples.bases[j], 2 * samples.sparsity
+    if len(x) * basis.size > 10**7:  # too large a table; with zeros for failed runs, large entries still show
+        filled = np.zeros((basis.size, values.shape[1]), values.dtype)
+        nodes = basis.nodes()
+        filled[np.isin(nodes, x)] = values
+        picked = np.argsort(-energy(basis.transform(nodes, filled)))[: 4 * limit] + basis.first
+    else:
+        picked = basis.indices
+    if len(x) > 2:
+        table = basis.evaluate(x, picked)
+        weights = row_weights(table)
+        chosen, coefficients, exact = choose_pairs(
+            table * weights,
+            np.ones((len(x), 1)),
+            values * weights,
+            np.ones((len(picked), 1), bool),
+            np.zeros(0, int),
+            limit,
+            samples.floor * float(np.linalg.norm(values * weights)),
+        )
+        if exact:
+            return picked[chosen], coefficients
+        picked = picked[chosen[:limit]]
+    else:
+        picked = picked[:0]
+    lowest = basis.indices[np.argsort(np.abs(basis.indices), kind="stable")[: max(2 * limit, 64)]]
+    indices = np.union1d(picked, lowest)
+    return indices, np.full((len(indices), values.shape[1]), np.nan)
+
+
+def pair(samples: Samples, b: int, known: Terms, left: Found, right: Found) -> Found:
+    """Which parts of two neighbouring ranges belong together."""
+    block, whole = samples.layout.blocks[b], samples.block(b)
+    points, anchors = usable_part(whole)
+    allowed = np.ones((len(left.indices), len(right.indices)), bool)
+    if samples.grid.order is not None:
+        counts = (np.count_nonzero(side.indices, axis=1) for side in (left, right))
+        allowed = np.add.outer(*counts) <= samples.grid.order
+    pairs = _matches(left.values, right.values, allowed)
+    if len(points) < 3 or not allowed.any():  # nothing to solve with: the parent sorts out the guesses
+        pairs = np.union1d(pairs, np.flatnonzero(allowed)[: 8 * samples.sparsity])
+        at_anchor = np.full(len(pairs), np.nan)
+    else:
+        w, split = samples.layout.nodes_of(b)[points], left.indices.shape[1]
+        tables = (
+            samples.bases.part(block.start, block.start + split).matrix(w[:, :split], left.indices),
+            samples.bases.part(block.start + split, block.stop).matrix(w[:, split:], right.indices),
+        )
+        residual = samples.residual(b, known, whole)
+        values, whole = (a[points][:, anchors].reshape(len(points), -1) for a in (residual, whole))
+        if not samples.bases.is_fourier[block.start : block.stop].all():
+            weights = [row_weights(table) for table in tables]
+            tables = tables[0] * weights[0], tables[1] * weights[1]
+            values, whole = values * weights[0] * weights[1], whole * weights[0] * weights[1]
+        unit = np.abs(whole).max() or 1.0
+        floor = samples.floor * float(np.linalg.norm(whole / unit))
+        pairs, coefficients, _ = choose_pairs(
+            *tables, values / unit, allowed, pairs[: len(points) // 2], 2 * samples.sparsity, floor
+        )
+        at_anchor = unit * _at_first_anchor(coefficients, anchors)
+    p, q = np.divmod(pairs, max(len(right.indices), 1))
+    factors = left.factors[p] * right.factors[q]
+    return Found(np.hstack([left.indices[p], right.indices[q]]), factors, at_anchor * factors)
+
+
+def _at_first_anchor(coefficients: Array, anchors: Array) -> Array:
+    """One number for each part, from coefficients `(parts, anchors · mixtures)`."""
+    mixtures = coefficients.shape[1] // len(anchors)
+    return coefficients[:, :mixtures] @ 0.618 ** np.arange(mixtures) * (1 if anchors[0] == 0 else np.nan)
+
+
+def _matches(left: Array, right: Array, allowed: Array) -> Array:
+    """A first guess. A term that shares neither part with another has one value at the anchor, seen twice."""
+    if not allowed.size:
+        return np.zeros(0, int)
+    gaps = np.abs(np.subtract.outer(left, right))
+    gaps[~allowed | np.isnan(gaps)] = np.inf
+    nearest = gaps.argmin(axis=1)
+    p = np.flatnonzero(gaps[np.arange(len(left)), nearest] < _MATCH * np.abs(left))
+    return p * len(right) + nearest[p]

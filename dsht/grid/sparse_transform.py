@@ -1,0 +1,99 @@
+"""The few entries of one input, from a number of runs that grows with log M (Corollary 1).
+
+Along the input, the model is a sum of a few waves exp(2πi·n·t); a cosine is two of them. Sampling t at p even
+steps sorts the waves into buckets by n mod p. Where a wave is alone in its bucket, shifting t by δ turns the
+bucket's phase by n·δ, and ever larger shifts give ever finer digits of n. Waves that share a bucket for one
+prime are apart for another, or come free once the others are subtracted.
+"""
+
+import math
+
+import numpy as np
+
+from dsht.basis import Array, Basis, Fourier, Trigonometric
+from dsht.basis.trigonometric import waves
+
+PRIMES = 4
+BASE = 4  # of the shifts; a phase may be off by a tenth of a turn
+_ORIGIN = 0.0137035999  # keeps t apart from -t, which is the same point of a cosine
+_PEELINGS = 12
+
+
+def planned(basis: Basis, sparsity: int) -> tuple[int, int]:
+    """The smallest prime and the number of nodes; or 0 and M, where all entries cost little more."""
+    if isinstance(basis, Trigonometric) and basis.size > 50 * sparsity:
+        prime = _primes(max(17, 2 * sparsity * (1 if isinstance(basis, Fourier) else 2)))[0]
+        count = sum(_primes(prime)) * len(_shifts(basis, prime))
+        if 2 * count < basis.size:
+            return prime, count
+    return 0, basis.size
+
+
+def nodes(basis: Trigonometric, prime: int) -> Array:
+    shifts = _shifts(basis, prime)
+    turns = [np.add.outer(np.arange(p) / p, shifts).ravel() for p in _primes(prime)]
+    return basis.at_turn(_ORIGIN + np.concatenate(turns))
+
+
+def transform(
+    basis: Basis, prime: int, x: Array, values: Array, limit: int, floor: float
+) -> tuple[Array, Array]:
+    """Up to `limit` entries and their coefficients `(entries, columns)`. Rows of NaN are failed runs."""
+    usable = ~np.isnan(values).any(axis=1)
+    entries, coefficients = np.zeros(0, int), values[:0]
+    residual = np.where(usable[:, None], values, 0)
+    left = np.linalg.norm(residual)
+    enough = floor * left
+    for _ in range(_PEELINGS):
+        tried = np.union1d(entries, _decoded(basis, prime, residual, limit))
+        table = basis.evaluate(x[usable], tried)
+        sizes = np.linalg.norm(np.linalg.lstsq(table, values[usable])[0], axis=1)
+        kept = np.argsort(-sizes)[:limit]
+        kept = kept[sizes[kept] > floor * sizes.max(initial=0)]
+        entries, coefficients = tried[kept], np.linalg.lstsq(table[:, kept], values[usable])[0]
+        residual = residual.astype(coefficients.dtype)
+        residual[usable] = values[usable] - table[:, kept] @ coefficients
+        left, before = np.linalg.norm(residual), left
+        if left <= enough or left > 0.999 * before:
+            break
+    return entries, coefficients
+
+
+def _decoded(basis: Basis, prime: int, values: Array, limit: int) -> Array:
+    """The entries that the fullest buckets point to."""
+    shifts, (low, span) = _shifts(basis, prime), _frequencies(basis)
+    primes, found = _primes(prime), []
+    for p, part in zip(primes, np.split(values, np.cumsum(primes[:-1]) * len(shifts)), strict=True):
+        buckets = np.fft.fft(part.reshape(p, len(shifts), -1), axis=0)
+        steps = np.einsum("bkc,bc->bk", buckets, buckets[:, 0].conj())
+        n = np.full(p, low + span / 2)
+        for shift, step in zip(shifts[1:], steps.T[1:], strict=True):
+            n += np.angle(step * waves(-n * shift)) / (2 * np.pi * shift)
+        n = np.arange(p) + p * np.rint((n - np.arange(p)) / p)
+        # A lone wave turns exactly as its frequency says; a mixture does not.
+        fit = np.abs((steps * waves(-np.multiply.outer(n, shifts))).sum(axis=1))
+        fit[(n < low) | (n >= low + span) | (fit < 0.6 * np.abs(steps).sum(axis=1))] = 0
+        best = np.argsort(-fit)[:limit]
+        found.append(n[best[fit[best] > 0]].astype(int))
+    return np.concatenate(found) if isinstance(basis, Fourier) else np.abs(np.concatenate(found))
+
+
+def _frequencies(basis: Basis) -> tuple[int, int]:
+    """The lowest, and how many."""
+    return (basis.first, basis.size) if isinstance(basis, Fourier) else (1 - basis.size, 2 * basis.size - 1)
+
+
+def _shifts(basis: Basis, prime: int) -> Array:
+    """Zero, then from the shift that tells all frequencies apart to one that tells them from a bucket's next."""
+    span = _frequencies(basis)[1]
+    count = 1 + max(1, math.ceil(math.log(span / prime, BASE)))
+    return np.concatenate([[0], float(BASE) ** np.arange(count) / (1.5 * span)])
+
+
+def _primes(least: int) -> list[int]:
+    primes, n = [], least
+    while len(primes) < PRIMES:
+        if all(n % divisor for divisor in range(2, math.isqrt(n) + 1)):
+            primes.append(n)
+        n += 1
+    return primes
