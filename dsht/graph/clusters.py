@@ -49,8 +49,8 @@ class Cluster:
     request: Request = field(default_factory=Request)
 
     @classmethod
-    def from_table(cls, table: Mapping[str, Any] | None, folder: Path) -> Self:
-        """Paths in the table start at `folder`."""
+    def from_table(cls, table: Mapping[str, Any] | None, folder: Path, cores: int = 1) -> Self:
+        """Paths in the table start at `folder`. A run of the model needs `cores`."""
         if not isinstance(table, Mapping | None):
             raise TypeError(f"[cluster] must be a table, not {table!r}")
         table = dict(table or {})
@@ -60,6 +60,8 @@ class Cluster:
             given = {key: _checked(key, value, kind, folder) for key, value in table.items() if key != "kind"}
             if "interface" in given and "host" in given:
                 raise ValueError("interface and host both say where to listen; choose one")
+            if given.setdefault("cores", cores) < cores:
+                raise ValueError(f"cores ({given['cores']}) must be at least the {cores} that a run needs")
         except (TypeError, ValueError) as error:
             raise type(error)(f"[cluster]: {error}") from None
         request = Request(**{key: given.pop(key) for key in _REQUEST if key in given})

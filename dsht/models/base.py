@@ -70,4 +70,7 @@ class Model(ABC):
         return self
 
     def stop(self) -> None:  # noqa: B027
-        """End whatever this process started for the model. Runs under way raise `Unavailable`."""
+        """End whatever this process started for the model. Runs raise `Unavailable` until `resume`."""
+
+    def resume(self) -> None:  # noqa: B027
+        """Take runs again after `stop`."""

@@ -126,6 +126,10 @@ class Command(Model):
         if self._ready:
             self._ready[2].stop()
 
+    def resume(self) -> None:
+        if self._ready:
+            self._ready[2].resume()
+
     def _attempt(self, run: int, arguments: tuple[str, ...], texts: dict[str, bytes]) -> Any:
         setting, deck, launcher = self._prepared()
         folder = folders.begin(setting.folder, run)

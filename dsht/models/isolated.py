@@ -71,6 +71,9 @@ class Isolated(Model):
     def stop(self) -> None:
         self._launcher.stop()
 
+    def resume(self) -> None:
+        self._launcher.resume()
+
     def _attempt(self, request: bytes) -> Any:
         child = self._idle_child() or self._new_child()
         reply = self._exchange(child, request, self.timeout)

@@ -127,6 +127,9 @@ class Launcher:
         with self._lock:
             self._close()
 
+    def resume(self) -> None:
+        self._stopped.clear()
+
     def _refuse_if_stopped(self) -> None:
         if self._stopped.is_set():
             raise Unavailable("the campaign was stopped")

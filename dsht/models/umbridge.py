@@ -105,6 +105,9 @@ class UMBridge(Model):
     def stop(self) -> None:
         self._server.stop()
 
+    def resume(self) -> None:
+        self._server = _Server(self.url)
+
     def _input_sizes(self) -> list[int]:
         retries = min(self.retries, 2)  # a mistyped address should show soon
         models = self._server.ask("Info", None, _QUESTION, retries)["models"]

@@ -102,6 +102,12 @@ def test_mistakes_in_the_table(tmp_path, table, reason):
         Cluster.from_table(table, tmp_path)
 
 
+def test_a_worker_has_the_cores_that_a_run_needs(tmp_path):
+    assert Cluster.from_table({"kind": "slurm"}, tmp_path, cores=4).cores == 4
+    with pytest.raises(ValueError, match=r"cores \(2\) must be at least the 4"):
+        Cluster.from_table({"kind": "slurm", "cores": 2}, tmp_path, cores=4)
+
+
 def test_threads_need_no_client(tmp_path):
     cluster = Cluster.from_table({"workers": 3}, tmp_path)
     with cluster.open() as client:

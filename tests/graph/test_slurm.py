@@ -22,11 +22,10 @@ pytestmark = pytest.mark.skipif(
 RECIPE = (Path(__file__).parents[2] / "cluster" / "slurm.toml").read_text()
 RUN = [sys.executable, "-m", "dsht", "run", "campaign.toml", "--json"]
 
-# Run 9 hangs the first time, and all later runs wait for it: so its job has to be replaced.
+# Run 9 hangs the first time, so that its job can be cancelled in the middle of it.
 SOLVER = """#!/bin/sh
 cd "$(dirname "$0")"
 if [ $3 = 9 ] && [ ! -e hung ]; then echo $SLURM_JOB_ID $$ > hung.part; mv hung.part hung; exec sleep 600; fi
-while [ $3 -gt 9 ] && ! grep -q '^9 ' made; do sleep 0.1; done
 echo $3 $SLURM_JOB_ID >> made
 awk "BEGIN { printf \\"%.17g\\", $1 + 2 * $2 }"
 """
@@ -42,7 +41,8 @@ design = { kind = "scatter", runs = 30 }
 def study(folder, more=""):
     (folder / "solver").write_text(SOLVER)
     (folder / "solver").chmod(0o755)
-    (folder / "campaign.toml").write_text(f'{CAMPAIGN}{RECIPE}host = "127.0.0.1"\n{more}')
+    recipe = RECIPE.replace("workers = 2", "workers = 1")  # so that only a new job can finish the campaign
+    (folder / "campaign.toml").write_text(f'{CAMPAIGN}{recipe}host = "127.0.0.1"\n{more}')
 
 
 def wait_for(condition):
