@@ -5,7 +5,7 @@ from argparse import Namespace
 import numpy as np
 
 from dsht.campaign import Campaign, load
-from dsht.cli.places import check_output, store_at, table_format, write_table
+from dsht.cli.places import check_output, kind_of, store_at, table_format, write_table
 from dsht.expansion import Outputs
 from dsht.files.exports import coefficients_sheet, indices_sheet, runs_sheet
 from dsht.files.text import note
@@ -16,6 +16,11 @@ def run(arguments: Namespace) -> None:
     check_output(arguments.output, arguments.result)
     form, store = table_format(arguments), store_at(arguments.result)
     if arguments.what == "runs":
+        if kind_of(store) == "result":
+            raise ValueError(
+                f"{store} is a saved result, which holds no runs; they are in the table or the campaign's "
+                "store that it was made from"
+            )
         sheet = _runs(Campaign.open(store))
     elif arguments.what == "indices":
         sheet = indices_sheet(load(store))

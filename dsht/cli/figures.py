@@ -1,56 +1,82 @@
 """A result's figures, as text or as JSON."""
 
 import json
-from collections.abc import Iterable, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
+from dsht.campaign.campaign import Status
 from dsht.cli.terminal import show
-from dsht.expansion import Failure, Series, Sobol
+from dsht.expansion import Series, Sobol
 from dsht.report import text_summary
-from dsht.report.quantity import Quantity
+from dsht.report.quantity import Quantity, quantities
+
+MOST_RANKINGS = 4
+
+Groups = Mapping[str, Sequence[str]]
 
 
-def show_result(series: Series, as_json: bool) -> None:
-    if not as_json:
-        show(text_summary(series))
+def show_result(
+    series: Series, as_json: bool, groups: Groups | None = None, notes: Sequence[str] = ()
+) -> None:
+    if as_json:
+        show_json(document(status_of(series), series.input_names, series, groups) | {"notes": list(notes)})
         return
-    record = series._record
-    runs = run_counts(record.total, record.done, len(record.failures))
-    show_json(document(runs, series.input_names, record.failures, series))
+    show(text_summary(series))
+    for quantity in quantities(series)[:MOST_RANKINGS] if groups else ():
+        show(_groups_text(quantity, groups or {}))
+
+
+def _groups_text(quantity: Quantity, groups: Groups) -> str:
+    shares = {name: quantity.sobol.group(members) for name, members in groups.items()}
+    width = max(map(len, ["group", *groups]))
+    rows = [f"{name:<{width}}  {share.first:<6.4f}  {share.total:.4f}" for name, share in shares.items()]
+    return "\n".join(
+        [f"\nSobol indices of {quantity.label}, by group", f"{'group':<{width}}  first   total", *rows]
+    )
 
 
 def show_json(content: dict[str, Any]) -> None:
     print(json.dumps(content, allow_nan=False))
 
 
-def run_counts(total: int, done: int, failed: int) -> dict[str, int]:
-    return {"total": int(total), "done": int(done), "failed": int(failed)}
+def status_of(series: Series) -> Status:
+    record, failed = series._record, len(series.failures)
+    return Status(record.total, record.done, failed, record.total - record.done - failed, record.failures)
 
 
 def document(
-    runs: dict[str, int], names: Sequence[str], failures: Iterable[Failure], series: Series | None
+    status: Status, names: Sequence[str], series: Series | None = None, groups: Groups | None = None
 ) -> dict[str, Any]:
     """What --json prints. Without a result yet, it has no outputs."""
     return {
-        "runs": runs,
-        "outputs": {} if series is None else {name: _output(series, name) for name in series.output_names},
+        "runs": {"total": int(status.total), "done": int(status.done), "failed": int(status.failed)},
+        "outputs": {}
+        if series is None
+        else {name: _output(series, name, groups) for name in series.output_names},
         "failures": [
             {"run": int(run), "point": _by_name(names, point), "reason": reason}
-            for run, point, reason in failures
+            for run, point, reason in status.failures
         ],
         "warnings": [] if series is None else list(series.warnings),
     }
 
 
-def _output(series: Series, name: str) -> dict[str, Any]:
+def _output(series: Series, name: str, groups: Groups | None) -> dict[str, Any]:
     part = series[name]
+    sobol = part.sobol()
     figures = {"mean": _plain(part.mean), "std": _plain(part.std), "error": _plain(part.error)}
-    figures |= {"terms": len(part.indices), **_indices(part.sobol())}
+    figures |= {"terms": len(part.indices), **_indices(sobol)}
     if not part._outputs.is_scalar:
         whole = Quantity(name, series, series._outputs.columns(name))
         figures["pooled"] = {"error": _plain(whole.error), **_indices(whole.sobol)}
+    if groups:
+        shares = {group: sobol.group(members) for group, members in groups.items()}
+        figures["groups"] = {
+            group: {"first": _plain(share.first), "total": _plain(share.total)}
+            for group, share in shares.items()
+        }
     return figures
 
 

@@ -1,8 +1,8 @@
 """`dsht fit`."""
 
+import shlex
 from argparse import Namespace
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -10,45 +10,51 @@ from dsht.basis import Inputs
 from dsht.basis.observed import observed_inputs
 from dsht.campaign import fit
 from dsht.cli.figures import show_result
+from dsht.cli.places import kind_of, table_at
 from dsht.cli.terminal import say
-from dsht.errors import listing
-from dsht.files.formats import read_table
+from dsht.errors import listing, warn
 from dsht.files.inputs import read_inputs
 from dsht.files.runs import Runs, read_runs
-from dsht.files.text import note, noting
+from dsht.files.text import noting
 
 
 def run(arguments: Namespace) -> None:
+    if arguments.save is not None and kind_of(arguments.save) not in (None, "result"):
+        raise ValueError(f"{arguments.save} holds a campaign's runs; save the result somewhere else")
+    paths = [path for path in (arguments.table, arguments.values) if path is not None]
     with noting() as notes:
-        inputs = None if arguments.inputs is None else read_inputs(arguments.inputs)
-        expected = [*(inputs or ()), *arguments.outputs]
-        options = {key: getattr(arguments, key) for key in ("decimal", "encoding", "sheet")}
-        paths = filter(None, [arguments.table, arguments.values])
-        tables = [read_table(path, expected, **options) for path in paths]
+        inputs, groups = (None, {}) if arguments.inputs is None else read_inputs(arguments.inputs)
+        tables = [table_at(path, [*(inputs or ()), *arguments.outputs], arguments) for path in paths]
         runs = read_runs(tables, inputs, arguments.outputs, arguments.ignore)
-        if inputs is None:
-            inputs = _observed(runs)
-        else:
-            _check_ranges(runs, Inputs.declared(inputs, (2, 2)), str(arguments.inputs))
+    assumed = []
+    if inputs is None:
+        inputs = dict(zip(runs.names, observed_inputs(runs.points), strict=True))
+        assumed = [_assumption(runs)]
+        warn(assumed[0])
+    else:
+        _check_ranges(runs, Inputs.declared(inputs, (2, 2)), str(arguments.inputs))
     result = fit(runs.points, runs.values, inputs, workers=arguments.workers, seed=arguments.seed)
     # Whoever reads the report should learn how the table was understood.
-    result = replace(result, _record=replace(result._record, notes=(*result.warnings, *notes)))
+    made = {"table": ", ".join(path.name for path in paths)} | {
+        f"note {k}": n for k, n in enumerate(notes, 1)
+    }
+    record = replace(result._record, notes=(*assumed, *result.warnings), made=result._record.made | made)
+    result = replace(result, _record=record)
     if arguments.save is not None:
         result.save(arguments.save)
-    show_result(result, arguments.json)
+    show_result(result, arguments.json, groups, notes)
     if arguments.save is not None and not arguments.json:
-        say(f"Saved. For a page to show: dsht report {arguments.save} -o report.html")
+        say(f"Saved. For a page to show: dsht report {shlex.quote(arguments.save)} -o report.html")
 
 
-def _observed(runs: Runs) -> dict[str, Any]:
+def _assumption(runs: Runs) -> str:
     finite = np.where(np.isfinite(runs.points), runs.points, np.nan)
     ranges = zip(runs.names, np.nanmin(finite, axis=0), np.nanmax(finite, axis=0), strict=True)
-    note(
+    return (
         "without --inputs, the ranges are taken from the data, and each input is taken as uniform: "
-        + listing((f"{name} from {low:.4g} to {high:.4g}" for name, low, high in ranges), 12)
+        + listing((f"{name} from {low:.5g} to {high:.5g}" for name, low, high in ranges), 12)
         + ". Mean, std and Sobol indices hold for that assumption only"
     )
-    return dict(zip(runs.names, observed_inputs(runs.points), strict=True))
 
 
 def _check_ranges(runs: Runs, inputs: Inputs, source: str) -> None:

@@ -4,14 +4,18 @@ import io
 import os
 import sys
 from argparse import Namespace
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import IO
 
 from dsht.campaign import Campaign
 from dsht.files.campaign import read_campaign, read_store
+from dsht.files.formats import read_table
+from dsht.files.table import Table
 from dsht.files.writing import Sheet, write_delimited, write_json, write_workbook
+from dsht.store import locate
+from dsht.store.header import read_header
 
 _FORMATS = {".csv": "csv", ".tsv": "tsv", ".tab": "tsv", ".json": "json", ".xlsx": "xlsx"}
 _NO_TABLES = (
@@ -40,9 +44,22 @@ def store_at(place: str) -> str:
         return read_store(Path(place))
     if os.path.isfile(place):
         raise ValueError(
-            f"{place} is a file, but a store is needed here: the folder that `dsht run` or `dsht fit --save` wrote"
+            f"{place} is a file, but a store is needed here: "
+            "the folder that `dsht run` or `dsht fit --save` wrote"
         )
     return place
+
+
+def kind_of(store: str) -> str | None:
+    """Whether a store is a "campaign" or a "result"; None if there is nothing yet. Anything else is refused."""
+    header = read_header(locate(store))
+    return None if header is None else header["kind"]
+
+
+def table_at(path: Path, expected: Sequence[str], arguments: Namespace) -> Table:
+    return read_table(
+        path, expected, decimal=arguments.decimal, encoding=arguments.encoding, sheet=arguments.sheet
+    )
 
 
 def campaign_at(place: str) -> Campaign:

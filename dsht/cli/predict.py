@@ -3,8 +3,7 @@
 from argparse import Namespace
 
 from dsht.campaign import load
-from dsht.cli.places import check_output, store_at, table_format, write_table
-from dsht.files.formats import read_table
+from dsht.cli.places import check_output, store_at, table_at, table_format, write_table
 from dsht.files.predictions import predictions_sheet
 
 
@@ -12,6 +11,5 @@ def run(arguments: Namespace) -> None:
     check_output(arguments.output, arguments.table, arguments.result)
     form = table_format(arguments)
     result = load(store_at(arguments.result))
-    options = {key: getattr(arguments, key) for key in ("decimal", "encoding", "sheet")}
-    table = read_table(arguments.table, result.input_names, **options)
+    table = table_at(arguments.table, result.input_names, arguments)
     write_table(predictions_sheet(result, table), arguments.output, form)

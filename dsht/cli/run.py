@@ -3,19 +3,24 @@
 from argparse import Namespace
 
 from dsht.cli.figures import show_result
+from dsht.cli.status import has_result
 from dsht.files.campaign import read_campaign
+from dsht.graph.clusters import Cluster
 
 
 def run(arguments: Namespace) -> None:
     file = read_campaign(arguments.file)
-    plan = file.campaign.plan()  # whatever can be refused is, before a cluster is started
-    if file.model is None and plan.missing:
+    status = file.campaign.status()
+    if file.model is None and status.missing:
         raise ValueError(
-            f"{arguments.file} has no [model], and {plan.missing:,} of {plan.runs:,} runs are missing; "
+            f"{arguments.file} has no [model], and {status.missing:,} of {status.total:,} runs are missing; "
             "add one, or make the runs elsewhere with `dsht ask` and `dsht tell`"
         )
-    with file.cluster.open() as client:
-        workers = file.cluster.workers if client is None else None
+    # No job is queued just to print a stored result.
+    is_over = has_result(file.campaign, status) and not (arguments.retry_failed and status.failed)
+    cluster = Cluster() if is_over else file.cluster
+    with cluster.open() as client:
+        workers = cluster.workers if client is None else None
         if file.model is None:
             result = file.campaign.recover(client=client, workers=workers)
         else:

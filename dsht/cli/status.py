@@ -2,15 +2,14 @@
 
 from argparse import Namespace
 from collections.abc import Sequence
-from contextlib import suppress
 from textwrap import indent
-from typing import Any
 
-from dsht.campaign import load
-from dsht.cli.figures import document, run_counts, show_json
-from dsht.cli.places import campaign_at, store_at
+from dsht.campaign import Campaign, designs, load
+from dsht.campaign.campaign import Status
+from dsht.cli.figures import document, show_json, status_of
+from dsht.cli.places import campaign_at, kind_of, store_at
 from dsht.cli.terminal import show
-from dsht.errors import StoreError, listing
+from dsht.errors import listing
 from dsht.expansion import Failure
 
 MOST_FAILURES = 20
@@ -18,25 +17,38 @@ MOST_INPUTS = 12
 
 
 def run(arguments: Namespace) -> None:
-    campaign = campaign_at(arguments.store)
-    status, result = campaign.status(), None
+    store, result = store_at(arguments.store), None
+    if kind_of(store) == "result":
+        result = load(store)
+        names, status = result.input_names, status_of(result)
+    else:
+        campaign = campaign_at(arguments.store)
+        names, status = campaign.input_names, campaign.status()
+        if arguments.json and has_result(campaign, status):  # or `load` would work it out, and write it
+            result = load(store)
     if arguments.json:
-        with suppress(StoreError):  # no result yet
-            result = None if status.missing else load(store_at(arguments.store))
-        runs = run_counts(status.total, status.done, status.failed)
-        show_json(document(runs, campaign.input_names, status.failures, result))
+        show_json(document(status, names, result))
         return
     show(counts(status))
     failures = list(status.failures)
     for failure in failures if arguments.all else failures[:MOST_FAILURES]:
-        show(_described(failure, campaign.input_names, arguments.all))
+        show(_described(failure, names, arguments.all))
     if len(failures) > MOST_FAILURES and not arguments.all:
         show(f"\nand {len(failures) - MOST_FAILURES:,} more, which --all lists")
-    if failures:
+    if failures and result is None:
         show("\n`dsht run --retry-failed` tries the failed runs again.")
 
 
-def counts(status: Any) -> str:
+def has_result(campaign: Campaign, status: Status) -> bool:
+    """Whether the store holds the result of the design as it is now."""
+    header = campaign._header()
+    is_current = (
+        header is not None and header.has_result and header.design == designs.describe(campaign._design)
+    )
+    return is_current and not status.missing
+
+
+def counts(status: Status) -> str:
     failed = f"{status.failed:,} of {status.total:,} failed" if status.failed else "0 failed"
     return f"{status.done:,} of {status.total:,} runs done, {failed}, {status.missing:,} missing"
 

@@ -1,27 +1,29 @@
 """`dsht tell`."""
 
+import shlex
 from argparse import Namespace
 
-from dsht.cli.figures import document, run_counts, show_json
-from dsht.cli.places import campaign_at
+from dsht.cli.figures import document, show_json
+from dsht.cli.places import campaign_at, table_at
 from dsht.cli.status import counts
-from dsht.cli.terminal import show
+from dsht.cli.terminal import say, show
 from dsht.files.answers import read_answers
 from dsht.files.exports import run_label
-from dsht.files.formats import read_table
 
 
 def run(arguments: Namespace) -> None:
     campaign = campaign_at(arguments.store)
     names = campaign.input_names
     outputs = arguments.outputs or (campaign._outputs.names if campaign._outputs else ())
-    options = {key: getattr(arguments, key) for key in ("decimal", "encoding", "sheet")}
-    table = read_table(arguments.table, [run_label(names), *names, *outputs], **options)
+    table = table_at(arguments.table, [run_label(names), *names, *outputs], arguments)
     runs, points, values = read_answers(table, campaign._inputs, outputs)
     status = campaign.tell(runs, values, points=points)
     if arguments.json:
-        show_json(
-            document(run_counts(status.total, status.done, status.failed), names, status.failures, None)
-        )
-    else:
-        show(counts(status))
+        show_json(document(status, names))
+        return
+    show(counts(status))
+    if not status.missing:
+        place = shlex.quote(arguments.store)
+        if getattr(campaign._design, "tolerance", None) is not None:
+            say(f"`dsht ask {place}` lists the next round's points, unless the tolerance is met.")
+        say(f"For the result: dsht report {place} -o report.html")

@@ -6,9 +6,8 @@ import numpy as np
 
 from dsht.basis import Array, Inputs
 from dsht.errors import listing
-from dsht.files.columns import grouped, input_columns, named_outputs, read_points, spare_columns
+from dsht.files.columns import fixed_values, grouped, input_columns, named_outputs, read_points, spare_columns
 from dsht.files.exports import run_label
-from dsht.files.predictions import fixed_values
 from dsht.files.table import Table
 from dsht.files.text import note
 
@@ -52,8 +51,8 @@ def _answered(table: Table, columns: Sequence[int]) -> Table:
         raise ValueError(f"{table.source}: column {listing(map(table.title, columns))} holds no values yet")
     if blank.any():
         note(
-            f"{table.source}: the outputs are blank in row{'s' * int(blank.sum() > 1)} "
-            f"{listing(table.rows[blank])}; such runs stay missing (write nan for one that failed)"
+            f"{table.source}: the outputs are blank in {table.where(blank)}; "
+            "such runs stay missing (write nan for one that failed)"
         )
     return table.only(~blank)
 

@@ -7,7 +7,7 @@ from fnmatch import fnmatchcase
 
 import numpy as np
 
-from dsht.basis import Array
+from dsht.basis import Array, Fixed, Inputs
 from dsht.errors import listing
 from dsht.files.names import Header, parts
 from dsht.files.table import Table
@@ -131,14 +131,21 @@ def unnamed_outputs(table: Table, names: Sequence[str], columns: Sequence[int]) 
     """Names given to columns in order. One name for several columns is a field."""
     if len(names) not in (1, len(columns)) or not columns:
         raise ValueError(
-            f"{table.source} has no column names, and {len(columns)} columns left for the outputs {listing(names)}"
+            f"{table.source} has no column names, and {len(columns)} columns left for "
+            f"the outputs {listing(names)}"
         )
     note(
-        f"{table.source} does not name the outputs: column {columns[0] + 1} onwards is taken as {listing(names)}"
+        f"{table.source} does not name the outputs: column {columns[0] + 1} onwards "
+        f"is taken as {listing(names)}"
     )
     if len(names) < len(columns):
         return {names[0]: Output(columns, is_field=True)}
     return {name: Output([column]) for name, column in zip(names, columns, strict=True)}
+
+
+def fixed_values(inputs: Inputs) -> dict[str, float]:
+    pairs = zip(inputs.names, inputs.bases, strict=True)
+    return {name: basis.value for name, basis in pairs if isinstance(basis, Fixed)}
 
 
 def read_points(

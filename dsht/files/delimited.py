@@ -33,7 +33,7 @@ def read_delimited(source: str, data: bytes, expected: Sequence[str], encoding: 
         check_size(source, lines - 1000, text.count(separator) // lines + 1)
     table = tabulate(source, _rows(source, text, separator), expected, separator)
     if guess and not "".join(table.labels).isascii():
-        note(f"{source} is not UTF-8 and was read as {guess}; if names look wrong, give --encoding")
+        note(f"{source} is not valid UTF-8 and was read as {guess}; if names look wrong, give --encoding")
     return table
 
 
@@ -42,7 +42,7 @@ def _lines(text: str, separator: str) -> Iterator[str]:
         line = match[0]
         if line.startswith(("# ", "% ")):  # a quote in a comment opens nothing
             line = line.replace('"', "") if line.count('"') % 2 else line
-        yield line.replace("\t", " ").strip(" \n") + "\n" if separator == " " else line
+        yield line.replace("\t", " ").replace("\xa0", " ").strip(" \n") + "\n" if separator == " " else line
 
 
 def _rows(source: str, text: str, separator: str) -> Iterator[Row]:

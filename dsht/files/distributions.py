@@ -163,6 +163,7 @@ _OTHER_KEYS = {
     "std": "sd stdev stddev standarddeviation stddeviation",
     "log_mean": "meanlog mulog logmu",
     "log_std": "stdlog sdlog sigmalog logsigma",
+    "cov": "cv",
     "location": "loc",
     "mode": "peak",
 }
@@ -215,6 +216,8 @@ def distribution(name: str, given: Mapping[str, Any]) -> Any:
     if family is None:
         raise ValueError(f"there is no distribution {name!r}; {suggestion(name.casefold(), FAMILIES)}")
     parameters = standard_keys(given, _LETTERS.get(family))
+    if "cov" in parameters:
+        parameters = _with_std(parameters)
     signatures = {form: inspect.signature(form).parameters for form in FAMILIES[family]}
     for form, slots in signatures.items():
         defaults = {key: slot.default for key, slot in slots.items() if slot.default is not slot.empty}
@@ -235,6 +238,15 @@ def distribution(name: str, given: Mapping[str, Any]) -> Any:
                 f"unknown key {key!r}; {hint if hint.endswith('?') else f'{family} takes {ways}'}"
             )
     raise ValueError(f"{family} takes {ways}, but has {listing(given) or 'no parameters'}")
+
+
+def _with_std(parameters: Mapping[str, Any]) -> dict[str, Any]:
+    """A standard deviation in place of the coefficient of variation."""
+    if "std" in parameters or not parameters.get("mean"):
+        raise ValueError("cov is std over mean: it takes the place of std, and needs a mean other than 0")
+    others = dict(parameters)
+    ratio = finite_number("cov", others.pop("cov"), positive=True)
+    return others | {"std": ratio * abs(finite_number("mean", others["mean"]))}
 
 
 def _checked(parameters: Mapping[str, Any], defaults: Mapping[str, float]) -> dict[str, float]:

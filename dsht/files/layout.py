@@ -78,7 +78,7 @@ def tabulate(source: str, rows: Iterator[Row], expected: Sequence[str], separato
         if row.numbers == below[-1].numbers > 1 and row.filled == below[-1].filled and not row.is_comment:
             raise ValueError(f"{source}, row {row.number}: numbers stand above the header, in row {top}")
         skipped["above the table"].append(row.number)
-    if labels and not below[0].numbers and not all(map(is_missing, below[0].cells)):
+    if labels and _holds_units(below[0]):
         top = below.pop(0).number
         skipped["text under the header, taken as units"].append(top)
     dakota = labels[:1] == ["eval_id"] and separator == " "
@@ -91,6 +91,15 @@ def tabulate(source: str, rows: Iterator[Row], expected: Sequence[str], separato
     if len(used) < len(labels):
         cells = cells[:, used]
     return Table(source, tuple(labels[k] for k in used), cells, numbers, top, separator, dakota=dakota)
+
+
+def _holds_units(row: Row) -> bool:
+    """Whether a row is units or a ruled line, and no run. A dash or a 1 stands for no unit."""
+    cells = [cell for cell in row.cells if cell]
+    if any(is_number(cell) and cell != "1" for cell in cells):
+        return False
+    words = sum(not is_missing(cell) and cell != "1" for cell in cells)
+    return words > cells.count("1") or (len(cells) > 1 and not "".join(cells).strip("-–—"))
 
 
 def _labels(cells: list[str]) -> list[str]:

@@ -2,15 +2,17 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
-from dsht.basis import Array, Fixed, Inputs
+from dsht.basis import Array, Inputs
 from dsht.basis.product import batches
 from dsht.errors import listing, warn
 from dsht.expansion import Series
-from dsht.files.columns import input_columns, read_points
+from dsht.files.columns import fixed_values, input_columns, read_points
 from dsht.files.exports import value_cells, value_labels
+from dsht.files.names import parts
 from dsht.files.table import Table
 from dsht.files.writing import Cell, Sheet, distinct
 
@@ -26,7 +28,8 @@ def predictions_sheet(series: Series, table: Table) -> Sheet:
     _warn_of_rows(table, inputs, outside, complete)
     is_complex = not series._real
     own = [label or f"column {k + 1}" for k, label in enumerate(table.labels)]
-    labels = distinct(value_labels(series._outputs, is_complex), own, "_predicted")
+    stems = distinct(series.output_names, {parts(label)[0] for label in own} | {*own}, "_predicted")
+    labels = value_labels(replace(series._outputs, names=tuple(stems)), is_complex)
     columns = [_copied(table, column) for column in range(len(own))]
     names = np.array(inputs.names)
 
@@ -42,11 +45,6 @@ def predictions_sheet(series: Series, table: Table) -> Sheet:
     return Sheet("predictions", [*own, *labels, *distinct(["outside"], [*own, *labels])], rows())
 
 
-def fixed_values(inputs: Inputs) -> dict[str, float]:
-    pairs = zip(inputs.names, inputs.bases, strict=True)
-    return {name: basis.value for name, basis in pairs if isinstance(basis, Fixed)}
-
-
 def _outside(inputs: Inputs, points: Array) -> Array:
     tails = np.array([basis.quantile(np.array([FAR_TAIL, 1 - FAR_TAIL])) for basis in inputs.bases])
     ends = np.array([basis.support for basis in inputs.bases])
@@ -56,7 +54,7 @@ def _outside(inputs: Inputs, points: Array) -> Array:
 
 def _warn_of_rows(table: Table, inputs: Inputs, outside: Array, complete: Array) -> None:
     def rows(which: Array) -> str:
-        return f"{which.sum():,} of {len(table):,} points (row{'s' * int(which.sum() > 1)} {listing(table.rows[which])})"
+        return f"{which.sum():,} of {len(table):,} points ({table.where(which)})"
 
     if outside.any():
         names = listing(

@@ -17,6 +17,7 @@ from dsht.files.columns import (
     spare_columns,
     unnamed_outputs,
 )
+from dsht.files.pairing import partners
 from dsht.files.table import Table
 from dsht.files.text import note
 
@@ -72,8 +73,8 @@ def read_runs(
         first.note_unused([*columns.values(), *used])
     else:
         first.note_unused(list(columns.values()))
-        last.note_unused(used)
-        rows = _partners(first, last)
+        last.note_unused([*used, *(k for name in columns if (k := last.find(name)) is not None)])
+        rows = partners(first, last, columns)
         values = {name: np.concatenate([part, part[:1] * np.nan])[rows] for name, part in values.items()}
     runs = Runs(names, points, values, first)
     _note_incomplete(runs)
@@ -142,49 +143,7 @@ def _note_incomplete(runs: Runs) -> None:
     holes = {name: ~np.isfinite(runs.points[:, j]) for j, name in enumerate(runs.names)}
     for name, values in runs.values.items():
         holes[name] = ~np.isfinite(values).reshape(len(values), -1).all(axis=1)
-    places = [
-        f"{name!r} in row{'s' * (int(hole.sum()) > 1)} {listing(runs.table.rows[hole])}"
-        for name, hole in holes.items()
-        if hole.any()
-    ]
+    places = [f"{name!r} in {runs.table.where(hole)}" for name, hole in holes.items() if hole.any()]
     if places:
-        note(
-            f"{runs.table.source}: no finite value for {'; '.join(places[:6])}{'; and more' * (len(places) > 6)}"
-        )
-
-
-def _partners(first: Table, second: Table) -> Array:
-    """For each row of `first`, its row of `second`; -1 where that one is blank or absent."""
-    for column, label in enumerate(first.labels):
-        twin = second.find(label) if any(first.labels) and any(second.labels) else None
-        if twin is not None and first.is_identifier(column) and second.is_identifier(twin):
-            return _by_identifier(first, column, second, twin)
-    if len(first) == len(second):
-        return np.arange(len(first))
-    here, there = first.rows - first.top, second.rows - second.top
-    if here[-1] == there[-1] == len(first):  # a blank line stands for a run without a value
-        rows = np.full(len(first), -1)
-        rows[there - 1] = np.arange(len(second))
-        return rows
-    raise ValueError(
-        f"{first.source} has {len(first):,} runs but {second.source} has {len(second):,}; "
-        "write nan for a run without a value, or give both files a column called run"
-    )
-
-
-def _by_identifier(first: Table, column: int, second: Table, twin: int) -> Array:
-    here, there = first.identifiers(column), second.identifiers(twin)
-    if here == there:
-        return np.arange(len(first))
-    row_of = {identifier: row for row, identifier in enumerate(there)}
-    known = set(here)
-    if len(row_of) < len(there) or len(known) < len(here):
-        raise ValueError(
-            f"column {first.title(column)} differs between {first.source} and {second.source}, and has "
-            "repeated values, so their rows cannot be paired; put inputs and outputs in one file"
-        )
-    for row, identifier in enumerate(there):
-        if identifier not in known:
-            raise ValueError(f"{second.place(row, twin)}: {first.source} has no run {identifier}")
-    note(f"the rows of {first.source} and {second.source} are paired by column {first.title(column)}")
-    return np.array([row_of.get(identifier, -1) for identifier in here])
+        more = "; and more" * (len(places) > 6)
+        note(f"{runs.table.source}: no finite value for {'; '.join(places[:6])}{more}")

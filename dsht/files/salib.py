@@ -2,13 +2,13 @@
 
 import csv
 import re
+from collections import defaultdict
 from typing import Any
 
 from dsht.basis.inputs import MAX_INPUTS
-from dsht.errors import finite_number, listing, suggestion, whole_number
+from dsht.errors import finite_number, suggestion, whole_number
 from dsht.files.cells import is_number, number
 from dsht.files.distributions import distribution, family_called
-from dsht.files.text import note
 
 _PARAMETERS = {
     "unif": ("low", "high"),
@@ -20,14 +20,14 @@ _PARAMETERS = {
 }
 
 
-def salib_inputs(source: str, text: str) -> dict[str, Any]:
-    """Distributions by name, in the file's order."""
+def salib_inputs(source: str, text: str) -> tuple[dict[str, Any], dict[str, list[str]]]:
+    """Distributions by name, in the file's order, and the members of each group."""
     lines = [re.sub(r"(^|\s)#.*", "", line).strip() for line in text.split("\n")]
     rows = {row: line for row, line in enumerate(lines, 1) if line.strip(",;\t")}
     if not rows:
         raise ValueError(f"{source} declares no inputs")
     whole_number(f"{source}: the number of inputs", len(rows), most=MAX_INPUTS)
-    inputs, groups = {}, {}
+    inputs, groups = {}, defaultdict(list)
     for row, line in rows.items():
         try:
             name, group, law = _entry(_fields(line))
@@ -37,15 +37,13 @@ def salib_inputs(source: str, text: str) -> dict[str, Any]:
             raise ValueError(f"{source}, row {row}: {error}") from None
         inputs[name] = law
         if group.upper() not in ("", "NA"):
-            groups[group] = None
-    if groups:
-        note(f"{source}: the groups {listing(groups)} are not used; indices are given for single inputs")
-    return inputs
+            groups[group].append(name)
+    return inputs, dict(groups)
 
 
 def _fields(line: str) -> list[str]:
     for separator in ";\t, ":
-        spaced = line.replace("\t", " ") if separator == " " else line
+        spaced = re.sub(r"\s", " ", line) if separator == " " else line
         fields = [
             cell.strip() for cell in next(csv.reader([spaced], delimiter=separator, skipinitialspace=True))
         ]

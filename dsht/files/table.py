@@ -4,6 +4,7 @@ import re
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import filterfalse, islice
 
 import numpy as np
 
@@ -19,15 +20,16 @@ MAX_COLUMNS = 200_000
 MAX_CELLS = 20_000_000
 
 _INDEX_NAME = re.compile(
-    r"|#|unnamed: \d+|(eval|run|case|sample|row|sim|simulation|trial|job)?[ _]?(id|idx|index|no\.?|nr\.?|number|#)?"
+    r"|#|unnamed: \d+|(eval|run|case|sample|row|sim|simulation|trial|job)?"
+    r"[ _]?(id|idx|index|no\.?|nr\.?|number|#)?"
 )
 
 
-def check_size(source: str, rows: int, columns: int, most_cells: int = MAX_CELLS) -> None:
+def check_size(source: str, rows: int, columns: int) -> None:
     sizes = (
         ("rows", rows, MAX_ROWS),
         ("columns", columns, MAX_COLUMNS),
-        ("cells", rows * columns, most_cells),
+        ("cells", rows * columns, MAX_CELLS),
     )
     for what, count, limit in sizes:
         if count > limit:
@@ -83,6 +85,10 @@ class Table:
     def place(self, row: int, column: int) -> str:
         return f"{self.source}, row {self.rows[row]}, column {self.title(column)}"
 
+    def where(self, rows: Array) -> str:
+        """The rows that a mask picks, in words."""
+        return f"row{'s' * int(rows.sum() > 1)} {listing(self.rows[rows])}"
+
     def only(self, rows: Array) -> "Table":
         return replace(self, cells=self.cells[rows], rows=self.rows[rows])
 
@@ -133,7 +139,7 @@ class Table:
         """Whether a column is meant to hold numbers, even if some cells do not."""
         if not self.is_text:
             return bool(np.isfinite(self.cells[:, column]).any())
-        given = [cell for cell in self.cells[:200, column].tolist() if not is_missing(cell)]
+        given = list(islice(filterfalse(is_missing, self.cells[:, column]), 200))
         return 2 * sum(map(is_number, given)) >= max(len(given), 1)
 
     def is_index(self, column: int) -> bool:

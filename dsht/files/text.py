@@ -26,6 +26,7 @@ _NOT_TEXT = {
     b"%PDF": "a PDF file",
     b"{\\rtf": "rich text",
 }
+_COLOURS = re.compile(r"\x1b\[[0-9;]*m")
 _FENCED = re.compile(r"\A(\s*)```[^\n]*(\n.*)```\s*\Z", re.DOTALL)
 
 
@@ -93,10 +94,11 @@ def decode(
         data = data.removeprefix(codecs.BOM_UTF8)
         guess = _likeliest_page(data[: 2**20], expected)
         text = data.decode(guess, "replace")
+        guess = "UTF-8 with some bytes replaced" if guess == "utf-8" else guess
     if "\0" in text:
         raise ValueError(f"{source} is not a text file, or is damaged: it holds zero bytes")
     text = text.replace("\ufeff", "").replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
-    text = _FENCED.sub(r"\1\2", text.rstrip("\x1a"))
+    text = _FENCED.sub(r"\1\2", _COLOURS.sub("", text).rstrip("\x1a"))
     if not text or text.isspace():
         raise ValueError(f"{source} is empty")
     return text, guess
@@ -121,4 +123,7 @@ def _likeliest_page(data: bytes, expected: Iterable[str]) -> str:
         text = data.decode(page, "replace").casefold()
         return sum(word in text for word in words)
 
-    return max(_CODE_PAGES, key=found) if words else _CODE_PAGES[0]
+    # UTF-8 with a stray byte is still UTF-8: legacy text is seldom valid as that for long.
+    letters = re.sub(r"[\x00-\x7f]+", "", data.decode("utf-8", "replace"))
+    is_nearly_utf8 = 2 * letters.count("\ufffd") <= len(letters)
+    return max(("utf-8", *_CODE_PAGES) if is_nearly_utf8 else (*_CODE_PAGES, "utf-8"), key=found)

@@ -29,10 +29,12 @@ _HINTS = {
 
 
 def parse_toml(source: str, text: str, code_page: str | None) -> dict[str, Any]:
-    """The document, or an error that shows the line. `code_page` is the one guessed, if the text needed one."""
+    """The document, or an error that shows the line. `code_page` is the one guessed, if any."""
     text = _TOKENS.sub(_mended, text)
     if code_page and not text.isascii():
-        note(f"{source} is not UTF-8 and was read as {code_page}; if names look wrong, save it as UTF-8")
+        note(
+            f"{source} is not valid UTF-8 and was read as {code_page}; if names look wrong, save it as UTF-8"
+        )
     try:
         return tomllib.loads(text)
     except RecursionError:

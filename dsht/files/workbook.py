@@ -17,12 +17,7 @@ MAX_CELLS = 2_000_000  # openpyxl reads about 100,000 a second
 
 def read_workbook(source: str, data: bytes, expected: Sequence[str], sheet: str | None) -> Table:
     openpyxl = optional("openpyxl", "excel")
-    with _reading(source), zipfile.ZipFile(io.BytesIO(data)) as archive:
-        size = sum(entry.file_size for entry in archive.infolist())
-    if size > MAX_BYTES:
-        raise ValueError(
-            f"{source} unpacks to {size / 1e6:,.0f} MB, past the limit of {MAX_BYTES / 1e6:.0f} MB"
-        )
+    _check_size(source, data)
     with warnings.catch_warnings(), _reading(source):
         warnings.simplefilter("ignore")  # of styles and extensions, which hold no values
         book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
@@ -31,6 +26,22 @@ def read_workbook(source: str, data: bytes, expected: Sequence[str], sheet: str 
         title = _likeliest(source, sheets, expected) if sheet is None else _named(source, sheets, sheet)
         source = f"{source}, sheet {title!r}" if len(sheets) > 1 else source
         return tabulate(source, _rows(source, sheets[title]), expected)
+
+
+def _check_size(source: str, data: bytes) -> None:
+    """From the raw XML, which is many times faster than reading the cells."""
+    with _reading(source), zipfile.ZipFile(io.BytesIO(data)) as archive:
+        size, cells = sum(entry.file_size for entry in archive.infolist()), 0
+        for name in archive.namelist() if size <= MAX_BYTES else ():
+            if name.startswith("xl/worksheets/"):
+                xml = archive.read(name)
+                cells += xml.count(b"</v>") + xml.count(b"</is>")
+    if size > MAX_BYTES:
+        raise ValueError(
+            f"{source} unpacks to {size / 1e6:,.0f} MB, past the limit of {MAX_BYTES / 1e6:.0f} MB"
+        )
+    if cells > MAX_CELLS:
+        raise ValueError(f"{source} has {cells:,} cells, past the limit of {MAX_CELLS:,}; save it as CSV")
 
 
 @contextmanager
@@ -80,7 +91,7 @@ def _rows(source: str, page: Any) -> Iterator[Row]:
         while cells and not cells[-1]:
             cells.pop()
         filled += bool(cells)
-        check_size(source, filled, len(cells), MAX_CELLS)
+        check_size(source, filled, len(cells))
         yield Row(number, cells)
 
 
