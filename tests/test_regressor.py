@@ -18,7 +18,7 @@ INPUTS = {"a": stats.uniform(), "L": 2.0, "b": stats.uniform()}
 
 
 def runs():
-    frame = pandas.DataFrame(np.random.default_rng(0).random((40, 2)), columns=["b", "a"])
+    frame = pandas.DataFrame(np.random.default_rng(0).random((120, 2)), columns=["b", "a"])
     return frame, frame["a"] + 2 * frame["b"]
 
 

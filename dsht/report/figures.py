@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 from dsht.basis.description import Absent
 from dsht.errors import optional
 from dsht.report import shares
-from dsht.report.marks import GREY, INK, LITERAL, NothingToPlot, label
+from dsht.report.marks import GREY, INK, LITERAL, Axes, NothingToPlot, label
 from dsht.report.plots import PLOTS
 from dsht.report.quantity import Quantity
-from dsht.report.wording import shown
+from dsht.report.wording import beside, shown
 
 SIZE = (4.6, 3.1)  # inches: still legible at a phone's width
 STYLE = {
@@ -84,13 +84,20 @@ def _effect_panels(figure: Any, quantity: Quantity) -> None:
     for ax, j in zip(panels, inputs, strict=False):
         shares.effect(ax, quantity, j)
         label(ax, shown(quantity.whole.input_names[j], 45 // columns))
-        discrete = quantity.whole._inputs.bases[j].is_discrete
-        ax.locator_params(axis="x", nbins=2 if columns == 3 else 3, integer=discrete)
+        _two_ticks(ax, quantity.whole._inputs.bases[j].is_discrete)
         ax.locator_params(axis="y", nbins=4)
-        ax.ticklabel_format(axis="x", scilimits=(-3, 4))
     for ax in panels[len(inputs) :]:
         ax.remove()
     figure.supylabel(shares.effect_label(quantity), fontsize="medium", **LITERAL)
+
+
+def _two_ticks(ax: Axes, discrete: bool) -> None:
+    """A small panel has room for no more, and none for a common factor beside the input's name."""
+    low, high = ax.get_xlim()
+    locator = optional("matplotlib.ticker", "report").MaxNLocator(7, steps=[1, 2, 5, 10], integer=discrete)
+    inside = [tick for tick in locator.tick_values(low, high) if low <= tick <= high]
+    ends = [inside[0], inside[-1]]
+    ax.set_xticks(ends, [re.sub(r"e\+?(-?)0*", r"e\1", beside(end, high - low)) for end in ends])
 
 
 def _inline(figure: Any) -> str:

@@ -57,12 +57,17 @@ class Quantity:
         return self.whole._fitted.errors[self.columns]
 
     @cached_property
-    def weights(self) -> Array:
-        """Each entry's share of a field's variance, in which the held-out runs show what no term caught."""
-        spread, observed = np.array(self.series.std), self.series._fitted.observed
+    def seen_spread(self) -> Array:
+        """Each entry's standard deviation over the held-out runs, which includes what no term caught."""
+        spread, observed = np.zeros(self.length), self.series._fitted.observed
         for columns in batches(self.length if len(observed) else 0, len(observed)):
-            seen = root_mean_square(observed[:, columns] - observed[:, columns].mean(axis=0))
-            spread[columns] = np.maximum(spread[columns], seen)
+            spread[columns] = root_mean_square(observed[:, columns] - observed[:, columns].mean(axis=0))
+        return spread
+
+    @cached_property
+    def weights(self) -> Array:
+        """Each entry's share of a field's variance."""
+        spread = np.maximum(self.series.std, self.seen_spread)
         squares = (spread / spread.max()) ** 2 if spread.any() else np.ones(self.length)
         return squares / squares.sum()
 
@@ -83,7 +88,7 @@ class Quantity:
         """Mean and standard deviation as text; for a field, their ranges."""
         mean, std = self.series.mean, self.series.std
         if not self.is_field:
-            return beside(mean, std), number(std)
+            return beside(mean, max(std, self.error * self.seen_spread[0])), number(std)
         prefix, mean = ("modulus ", np.abs(mean)) if np.iscomplexobj(mean) else ("", mean)
         low, high = (beside(end, max(np.ptp(mean), std.max())) for end in (mean.min(), mean.max()))
         return f"{prefix}{low} to {high}", f"{number(std.min())} to {number(std.max())}"
@@ -105,6 +110,12 @@ class Quantity:
         """The inputs that vary, by falling total index."""
         bases = self.whole._inputs.bases
         return [j for j in np.argsort(-self.sobol.total, kind="stable").tolist() if bases[j].size > 1]
+
+    def leaders(self, most: int) -> list[int]:
+        """The head of the ranking. Where not all inputs fit, those without any effect are left out."""
+        if len(self.ranking) <= most:
+            return self.ranking
+        return [j for j in self.ranking[:most] if self.sobol.total[j] > 0]
 
     @cached_property
     def interactions(self) -> list[Interaction]:

@@ -1,6 +1,5 @@
 """Plots of where the variance comes from: indices, interactions and main effects."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -9,7 +8,7 @@ from dsht.basis import Array, Product
 from dsht.report.marks import BLUE, COLOURS, GREY, INK, LITERAL, PALE, Axes, NothingToPlot, label, legend
 from dsht.report.quantity import Quantity
 from dsht.report.tables import why_undefined
-from dsht.report.wording import counted, shown
+from dsht.report.wording import joined, shown
 
 MOST_BARS = 12
 MOST_WAVES = 60  # a curve of higher degree or frequency is drawn as the band that it fills
@@ -22,7 +21,7 @@ def require_variance(quantity: Quantity) -> None:
 
 def sobol(ax: Axes, quantity: Quantity) -> None:
     require_variance(quantity)
-    indices, inputs = quantity.sobol, quantity.ranking[:MOST_BARS]
+    indices, inputs = quantity.sobol, quantity.leaders(MOST_BARS)
     rows = np.arange(len(inputs))
     first = _bars(ax, rows - 0.19, indices.first[inputs], indices.first_interval[:, inputs], 0.38, BLUE)
     total = _bars(ax, rows + 0.19, indices.total[inputs], indices.total_interval[:, inputs], 0.38, PALE)
@@ -38,14 +37,8 @@ def interactions(ax: Axes, quantity: Quantity) -> None:
         raise NothingToPlot("No interaction was found: the surrogate is a sum of effects of single inputs.")
     names, shares = zip(*found, strict=True)
     _bars(ax, np.arange(len(found)), np.array(shares), quantity.sobol._interval(shares), 0.6, BLUE)
-    _name_rows(ax, [_joined(group) for group in names])
+    _name_rows(ax, [joined(group, 3, 30) for group in names])
     label(ax, "share of the variance")
-
-
-def _joined(names: Sequence[str]) -> str:
-    if len(names) > 4:
-        return f"{shown(names[0], 8)} × {shown(names[1], 8)} × {counted(len(names) - 2, 'other')}"
-    return " × ".join(shown(name, 28 // len(names)) for name in names)
 
 
 def _bars(ax: Axes, rows: Array, values: Array, intervals: Array, height: float, colour: str) -> Any:

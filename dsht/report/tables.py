@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from dsht.report.quantity import Quantity, leading
 from dsht.report.verdict import USABLE
-from dsht.report.wording import counted, number, share, shown, span
+from dsht.report.wording import counted, joined, number, share, shown, span
 
 
 class Table(NamedTuple):
@@ -39,7 +39,8 @@ def sobol_table(quantity: Quantity, most: int, name_width: int = 200) -> Table:
     title = f"Sobol indices of {shown(quantity.label, name_width)}" + ", over the field" * quantity.is_field
     if not quantity.varies:
         return Table(title, [], [], why_undefined(quantity))
-    sobol, inputs, rest = quantity.sobol, quantity.ranking[:most], quantity.ranking[most:]
+    sobol, inputs = quantity.sobol, quantity.leaders(most)
+    rest = quantity.ranking[len(inputs) :]
     firsts, totals = sobol.first_interval.T, sobol.total_interval.T
     rows = [
         [
@@ -56,7 +57,7 @@ def sobol_table(quantity: Quantity, most: int, name_width: int = 200) -> Table:
 def interactions_table(quantity: Quantity, most: int) -> Table:
     found = quantity.interactions
     rows = [
-        [shown(" × ".join(names), 300), share(part), span(quantity.sobol._interval(part))]
+        [joined(names, 6, 200), share(part), span(quantity.sobol._interval(part))]
         for names, part in found[:most]
     ]
     return Table("", ["inputs", "share", "interval"], rows, more(len(found) - len(rows), "interaction"))

@@ -39,7 +39,7 @@ def _by_error(found: list[Quantity]) -> Verdict:
         poor = [shown(quantity.label, 40) for quantity in found if quantity.error > USABLE]
         headline = "Not reliable" if len(poor) == len(found) else f"Not reliable for {listing(poor, 3)}"
         advice = "Take moments and indices as rough at best. More runs help, unless the output is noisy."
-        return Verdict("poor", headline, f"{miss} {advice}")
+        return Verdict("poor", headline, f"{miss} {advice}{_unexplained(worst)}")
     for quantity in found:
         if (quantity.errors > USABLE).any():
             return Verdict("fair", "Not reliable at every entry", f"{miss} {_weak_entries(quantity)}")
@@ -59,6 +59,14 @@ def _miss(worst: Quantity, outputs: int) -> str:
         f" That is for {shown(worst.label, 40)}, the least accurate of {outputs:,}." if outputs > 1 else ""
     )
     return f"On held-out runs, predictions miss by {size} {spread} (RMS{where}).{which}"
+
+
+def _unexplained(worst: Quantity) -> str:
+    """A poor surrogate's std can be far from the output's: for pure noise it is 0."""
+    if worst.is_field or not worst.seen_spread.any():
+        return ""
+    own, seen = number(worst.series.std, 3), number(worst.seen_spread[0], 3)
+    return f" The surrogate's std is {own}; that of the held-out runs is {seen}."
 
 
 def _weak_entries(field: Quantity) -> str:

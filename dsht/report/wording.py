@@ -1,6 +1,7 @@
 """Numbers and users' text, made fit to read."""
 
 import re
+from collections.abc import Sequence
 from typing import Any
 from unicodedata import east_asian_width
 
@@ -26,6 +27,13 @@ def shown(text: object, most: int = 200) -> str:
     return f"{head}...{tail}"
 
 
+def joined(names: Sequence[str], most: int, room: int) -> str:
+    """An interaction in at most `most` parts, which share `room` columns."""
+    named = names if len(names) <= most else names[: most - 1]
+    others = [counted(len(names) - len(named), "other")] * (len(named) < len(names))
+    return " × ".join([shown(name, room // min(len(names), most)) for name in named] + others)
+
+
 def number(value: Any, digits: int = 4) -> str:
     if np.isnan(value):
         return "undefined"
@@ -33,7 +41,9 @@ def number(value: Any, digits: int = 4) -> str:
 
 
 def beside(value: Any, spread: float) -> str:
-    """With enough digits to show a change by `spread`."""
+    """With enough digits to show a change by `spread`. What is mere rounding next to that reads as 0."""
+    if abs(value) < 1e-13 * spread:
+        return "0"
     if not (spread > 0 and 0 < abs(value) < np.inf):
         return number(value, 10)
     return number(value, int(np.clip(4 + np.log10(abs(value)) - np.log10(spread), 4, 15)))

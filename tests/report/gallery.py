@@ -76,7 +76,14 @@ def _waves():
     return planted([Fourier(100_000)] * 3, indices, [1j, 2, 1 - 1j, 0.5], real=False, error=1e-13)
 
 
+def _units():
+    ranges = [(0.058, 0.142), (9855, 12045), (3e-12, 5e-12), (-2.6e11, -1.7e11), (101320, 101330), (0, 1)]
+    inputs = {f"conductivity {k}": Legendre(2, *ends) for k, ends in enumerate(ranges)}
+    return planted(inputs, [np.zeros(6), *np.eye(6), np.ones(6)], [-3e7, *range(1000, 1007)], error=0.2)
+
+
 MAKERS = {
+    "units": _units,
     "scalar": lambda: projected(ishigami, ISHIGAMI_INPUTS, 9),
     "1000 inputs": lambda: _wide(1000),
     "field": _field,

@@ -56,7 +56,7 @@ def opened(browser, tmp_path):
     assert (requests, complaints) == ([path.as_uri()], [])
 
 
-@pytest.mark.parametrize("name", ["1000 inputs", "field", "named", "complex", "tiny", "zero"])
+@pytest.mark.parametrize("name", ["1000 inputs", "field", "named", "complex", "units", "zero"])
 def test_the_page_is_readable_on_a_desk_and_on_a_phone(opened, name):
     page = opened(example(name))
     assert page.locator("section").evaluate_all("all => all.map(one => one.id)") == SECTIONS.split()

@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from report.gallery import MAKERS, MARKUP, example
 
-from dsht import Legendre
+from dsht import DshtWarning, Legendre, fit
 from dsht.report import text_summary
 from dsht.report.wording import shown, span, width
 
@@ -45,6 +45,19 @@ def test_the_mean_has_enough_digits_to_show_its_spread():
         "0.002",
         "2",
     ]
+
+
+def test_a_surrogate_that_explains_nothing_shows_the_runs_own_spread():
+    with pytest.warns(DshtWarning):
+        noise = np.random.default_rng(0).normal(0, 4, 60)
+        text = text_summary(fit(np.linspace(-1, 1, 60)[:, None], noise, [Legendre(3)]))
+    assert f"held-out runs is {noise.std():.3g}." in " ".join(text.split())
+
+
+def test_inputs_without_effect_give_way_where_there_are_many():
+    lines = text_summary(planted([Legendre(2)] * 100, np.eye(100)[[49, 6]], [2, 1])).splitlines()
+    assert [text.split()[:2] for text in lines[-3:-1]] == [["x50", "0.8000"], ["x7", "0.2000"]]
+    assert lines[-1] == "and 98 more inputs, together 0.0000 in total"
 
 
 def test_the_repr_repeats_the_warnings():
