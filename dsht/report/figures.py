@@ -7,6 +7,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from dsht.basis.description import Absent
 from dsht.errors import optional
 from dsht.report import shares
@@ -68,8 +70,8 @@ def _own_style(salt: str) -> Iterator[None]:
 
 def _require_systems(quantity: Quantity, kind: str) -> None:
     series = quantity.series
-    inputs = shares.main_inputs(quantity) if kind == "effects" else series.indices.any(axis=0).nonzero()[0]
-    for j in inputs:
+    used = np.flatnonzero(series.indices.any(axis=0)).tolist()
+    for j in shares.main_inputs(quantity) if kind == "effects" else used:
         if isinstance(series._inputs.bases[j], Absent):
             raise NothingToPlot(
                 f"This plot needs your own basis for {shown(series.input_names[j], 40)}, and stores hold no "

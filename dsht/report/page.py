@@ -18,7 +18,7 @@ MOST_PLOTTED = 12  # outputs
 MOST_LISTED = 500  # outputs
 MOST_RANKED = 100  # inputs, for each output
 FEW_RANKED = 10  # for an output without plots
-MOST_INTERACTIONS = 30
+MOST_INTERACTIONS = 12
 MOST_WARNINGS = 30
 
 

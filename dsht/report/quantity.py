@@ -133,7 +133,8 @@ class Quantity:
 
 def quantities(series: Series) -> list[Quantity]:
     """In the order of the outputs, with short arrays taken entry by entry."""
-    found, start = [], 0
+    found: list[Quantity] = []
+    start = 0
     for name, length in zip(series._outputs.names, series._outputs.lengths, strict=True):
         output = Quantity(name, series, slice(start, start + (length or 1)))
         found += [output] if length is None or length >= SHORTEST_FIELD else map(output.entry, range(length))

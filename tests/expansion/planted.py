@@ -24,7 +24,7 @@ def planted(inputs, indices, coefficients, *, outputs=None, error=0.0, real=True
     predicted = predicted.real if real else predicted
     errors = np.zeros(outputs.width) + error
     with np.errstate(over="ignore", invalid="ignore"):
-        noise = np.nan_to_num(errors * predicted.std(axis=0)) * rng.standard_normal(predicted.shape)
+        noise = np.nan_to_num(errors * predicted.std(axis=0), posinf=0) * rng.standard_normal(predicted.shape)
     record = Record(**{"design": {"kind": "table"}, "total": 60, "done": 60, **record})
     return Expansion(
         inputs, outputs, Fitted(indices, table, errors, predicted + noise, predicted), record, real
