@@ -51,7 +51,7 @@ def store_at(place: str) -> str:
 
 
 def kind_of(store: str) -> str | None:
-    """Whether a store is a "campaign" or a "result"; None if there is nothing yet. Anything else is refused."""
+    """Either "campaign" or "result"; None if there is nothing yet. What is no store is refused."""
     header = read_header(locate(store))
     return None if header is None else header["kind"]
 

@@ -5,12 +5,15 @@ import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
 
+import numpy as np
+
 from dsht.files.cells import is_missing, is_number
 from dsht.files.layout import Row, head, tabulate
 from dsht.files.table import Table, check_size
 from dsht.files.text import decode, note
 
 _SEPARATORS = "\t;|, "  # a tie goes to the earlier
+_SPARE_LINES = 1000  # a title, comments and blank lines are no rows
 _DECLARED = re.compile(r'\A"?sep=(.)"?[^\n]*', re.IGNORECASE)  # Excel's first line
 
 
@@ -18,7 +21,8 @@ def read_delimited(source: str, data: bytes, expected: Sequence[str], encoding: 
     text, guess = decode(data, source, encoding, expected)
     if re.match(r'\s*(\{\s*"|\[\s*[\[{]|<[?!a-zA-Z])', text):
         raise ValueError(f"{source} looks like JSON, XML or HTML, which dsht does not read; save it as CSV")
-    check_size(source, text.count("\n") - 1000, 1)  # a title, comments and blank lines are no rows
+    lines = text.count("\n") + (not text.endswith("\n"))
+    check_size(source, lines - _SPARE_LINES, 1)
     if declared := _DECLARED.match(text):
         separator, text = declared[1], text[declared.end() :]
     else:
@@ -28,13 +32,22 @@ def read_delimited(source: str, data: bytes, expected: Sequence[str], encoding: 
         elif len(text) > len(sample):
             sample = sample.rpartition("\n")[0]
         separator = max(_SEPARATORS, key=lambda separator: _plausibility(sample, separator))
-    if separator != " ":
-        lines = text.count("\n") + 1
-        check_size(source, lines - 1000, text.count(separator) // lines + 1)
+    check_size(source, lines - _SPARE_LINES, _cells(text, separator) // lines)
     table = tabulate(source, _rows(source, text, separator), expected, separator)
     if guess and not "".join(table.labels).isascii():
         note(f"{source} is not valid UTF-8 and was read as {guess}; if names look wrong, give --encoding")
     return table
+
+
+def _cells(text: str, separator: str) -> int:
+    """About how many there are, without reading any."""
+    if separator != " ":
+        return text.count(separator) + text.count("\n")
+    count = 0
+    for start in range(0, len(text), 2**22):
+        blank = np.frombuffer(text[start : start + 2**22].encode(errors="replace"), np.uint8) <= ord(" ")
+        count += int(np.count_nonzero(blank[1:] & ~blank[:-1]))
+    return count
 
 
 def _lines(text: str, separator: str) -> Iterator[str]:

@@ -24,7 +24,7 @@ _KINDS = ("distribution", "dist", "type", "basis")
 def read_inputs(path: Path) -> tuple[dict[str, Any], dict[str, list[str]]]:
     """The inputs of a TOML file, whose other tables are not looked at, or of a SALib file with its groups."""
     text, code_page = decode(read_bytes(path, MAX_BYTES), str(path))
-    if path.suffix.lower() != ".toml" and not re.search(r"(?mi)^\s*\[\s*inputs\b|=\s*\{", text):
+    if path.suffix.lower() != ".toml" and not re.search(r"(?mi)^[ \t]*\[[ \t]*inputs\b|=\s*\{", text):
         return salib_inputs(str(path), text)
     table = parse_toml(str(path), text, code_page).get("inputs")
     try:

@@ -188,6 +188,7 @@ def _body(
             check_size(source, len(numbers), width)
             blocks.append(np.array(block, "T"))
             block = []
+    check_size(source, len(numbers), width)
     table = np.concatenate([*blocks, np.array(block, "T").reshape(-1, width)])
     if not len(table):
         raise ValueError(f"{source} has no rows of numbers below its header")

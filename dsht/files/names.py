@@ -5,7 +5,7 @@ import unicodedata
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 
-_UNIT = re.compile(r"\s*(\((?!\d+\))[^()]*\)|\[(?!\d+\])[^\[\]]*\])$")
+_UNIT = re.compile(r"(\((?!\d+\))[^()]*\)|\[(?!\d+\])[^\[\]]*\])$")
 _PART = re.compile(r"(.+?)(?:\[(\d+)\])?(?:\.(real|imag))?", re.DOTALL)
 
 
@@ -14,7 +14,7 @@ def _folded(name: str) -> str:
 
 
 def _without_unit(name: str) -> str:
-    return _UNIT.sub("", name)
+    return _UNIT.sub("", name).rstrip()
 
 
 def parts(label: str) -> tuple[str, int | None, str | None]:
@@ -38,7 +38,7 @@ class Header:
                 columns[spelling(label)].append(column)
             return dict(columns)
 
-        self._indexes = [
+        self._indexes: list[tuple[Callable[[str], str], dict[str, list[int]]]] = [
             (str, index(str)),
             (str, index(_without_unit)),
             (_folded, index(_folded)),

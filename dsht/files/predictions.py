@@ -24,7 +24,7 @@ def predictions_sheet(series: Series, table: Table) -> Sheet:
     inputs = series._inputs
     fixed = fixed_values(inputs)
     points = read_points(table, inputs.names, fixed, input_columns(table, inputs.names, fixed))
-    outside, complete = _outside(inputs, points), np.isfinite(points).all(axis=1)
+    outside, complete = _outside(inputs, points), np.asarray(np.isfinite(points).all(axis=1))
     _warn_of_rows(table, inputs, outside, complete)
     is_complex = not series._real
     own = [label or f"column {k + 1}" for k, label in enumerate(table.labels)]
@@ -58,7 +58,7 @@ def _warn_of_rows(table: Table, inputs: Inputs, outside: Array, complete: Array)
 
     if outside.any():
         names = listing(
-            repr(name) for name, any_ in zip(inputs.names, outside.any(axis=0), strict=True) if any_
+            repr(name) for name, flags in zip(inputs.names, outside.T, strict=True) if flags.any()
         )
         warn(
             f"{table.source}: outside the range of {names}, where the surrogate cannot be trusted: "

@@ -142,7 +142,7 @@ def _note_incomplete(runs: Runs) -> None:
     """The fit counts the runs that it leaves out; this says where they are in the file."""
     holes = {name: ~np.isfinite(runs.points[:, j]) for j, name in enumerate(runs.names)}
     for name, values in runs.values.items():
-        holes[name] = ~np.isfinite(values).reshape(len(values), -1).all(axis=1)
+        holes[name] = np.asarray(~np.isfinite(values).reshape(len(values), -1).all(axis=1))
     places = [f"{name!r} in {runs.table.where(hole)}" for name, hole in holes.items() if hole.any()]
     if places:
         more = "; and more" * (len(places) > 6)

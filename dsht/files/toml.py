@@ -42,7 +42,7 @@ def parse_toml(source: str, text: str, code_page: str | None) -> dict[str, Any]:
     except tomllib.TOMLDecodeError as error:
         lines = text.rstrip().split("\n")
         place = re.search(r"at line (\d+)", str(error))
-        line = lines[min(int(place[1]), len(lines)) - 1 if place else -1].strip()
+        line = lines[min(int(place[1]), len(lines)) - 1 if place else -1].strip()[:1000]
         bare = re.sub(r'"[^"]*[^"\\]"', '""', line)
         hint = next((f"; {hint}" for pattern, hint in _HINTS.items() if re.search(pattern, bare)), "")
         raise ValueError(f"{source} is not valid TOML: {error}{hint}\n    {line[:200]}") from None
