@@ -29,6 +29,8 @@ _KEYS = {
 }
 _NO_DASHBOARD = "127.0.0.1:0"  # Dask always serves some pages, and without authentication
 _TLS_FILES = '{ ca = "ca.pem", cert = "cert.pem", key = "key.pem" }'
+# Ctrl-C reaches every process of the terminal. The driver alone answers it, and ends its workers in order.
+_DEAF = "import signal; signal.signal(signal.SIGINT, lambda *_: None)"
 _CONNECT = 15  # seconds to reach a running scheduler
 
 
@@ -89,6 +91,7 @@ class Cluster:
             n_workers=self.workers or max(CPU_COUNT // self.cores, 1),
             threads_per_worker=self.cores,
             memory_limit=0,  # a worker that Dask pauses near its limit would wait for ever
+            preload=[_DEAF],
             host="127.0.0.1",
             protocol="tcp://",
             dashboard_address=_NO_DASHBOARD,

@@ -5,6 +5,7 @@ import os
 import re
 import shlex
 import shutil
+import signal
 import subprocess
 import sys
 from collections.abc import Mapping, Sequence
@@ -59,7 +60,7 @@ class Queue:
     def __init__(self, kind: str, request: Request, cores: int, folder: Path, logs: Path) -> None:
         self.kind, self.logs = kind, logs
         self._system, self._request, self._cores, self._folder = SYSTEMS[kind], request, cores, folder
-        self._class = getattr(optional(f"dask_jobqueue.{kind}", "cluster"), self._system.job)
+        self._class = _job_class(kind)
         self._job("tcp://127.0.0.1:1", "trial", [])
         if not shutil.which(self._class.submit_command):
             raise ClusterError(
@@ -167,6 +168,14 @@ class Queue:
             timeout=_PATIENCE,
             start_new_session=True,  # Ctrl-C halfway would leave a job whose number nobody knows
         )
+
+
+def _job_class(kind: str) -> Any:
+    handler = signal.getsignal(signal.SIGINT)
+    module = optional(f"dask_jobqueue.{kind}", "cluster")
+    if signal.getsignal(signal.SIGINT) is not handler:  # the import turns Ctrl-C into a silent exit with 0
+        signal.signal(signal.SIGINT, handler)
+    return getattr(module, SYSTEMS[kind].job)
 
 
 def _job_number(answer: str) -> str | None:

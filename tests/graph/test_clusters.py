@@ -164,7 +164,7 @@ def test_a_scheduler_that_is_not_there(tmp_path, monkeypatch):
     ],
 )
 def test_each_system_submits_lists_and_cancels(tmp_path, site, kind, lines):
-    running = site(kind, start="sleep 60")
+    running, on_interrupt = site(kind, start="sleep 60"), signal.getsignal(signal.SIGINT)
     keys = {"queue": "long", "account": "uq", "walltime": datetime.time(2, 30), "directives": ["-x"]}
     cluster = batch(tmp_path, kind, prologue=["module load solver"], **keys)
     queue = Queue(kind, cluster.request, 4, tmp_path, cluster.logs)
@@ -173,6 +173,7 @@ def test_each_system_submits_lists_and_cancels(tmp_path, site, kind, lines):
     assert {*lines, "module load solver"} <= set((cluster.logs / "job.sh").read_text().splitlines())
     queue.cancel([number])
     assert queue.alive() == set()
+    assert signal.getsignal(signal.SIGINT) is on_interrupt
 
 
 def test_jobs_use_tls_are_replaced_and_are_cancelled_at_the_end(tmp_path, site, capsys):
