@@ -20,14 +20,15 @@ class Dictionary:
     part of their wave. They span the same functions, and all arithmetic stays real.
     """
 
-    def __init__(self, bases: Product, points: Array, rows: int, real: bool) -> None:
-        """Tables of `rows` runs at a time must fit in memory."""
+    def __init__(self, bases: Product, points: Array, *, real: bool) -> None:
+        """As many factors as the `points` can tell apart, and as their table leaves room for."""
         self.bases = bases
         others_real = all(
             wave or not basis.is_complex for basis, wave in zip(bases, bases.is_fourier, strict=True)
         )
         self.folded = bool(real and bases.is_fourier.any() and others_real)
-        most = int(np.clip(TABLE_VALUES // (rows * len(bases)), 3, MAX_FACTORS))
+        self.dtype = np.dtype(float) if self.folded else bases.dtype  # of the functions
+        most = int(np.clip(TABLE_VALUES // points.size, 3, MAX_FACTORS))
         self._entries = [
             _lowest(basis, _resolved(points[:, j], most, wave), self.folded and wave)
             for j, (basis, wave) in enumerate(zip(bases, bases.is_fourier, strict=True))

@@ -1,0 +1,169 @@
+"""A learned law of how large each term's coefficient is likely to be.
+
+The logarithm of a term's likely square is a sum of *effects*: one for each of its factors, one for its total
+degree, one for its number of inputs, and one for each pair of them. The effects are a linear model in traits
+such as a factor's degree, so that what is seen of some terms carries over to others.
+"""
+
+from copy import copy
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dsht.basis import Array
+from dsht.scatter.dictionary import Dictionary
+
+TOP_DEGREE = 48  # higher total degrees share its effect
+TOP_ORDER = 12
+PAIRS = 16_381  # pairs of very many inputs share effects
+
+
+class Traits(NamedTuple):
+    """Of a list of terms: where their effects are, and the sparse matrix `(terms, weights)`."""
+
+    slots: Array
+    matrix: Any
+
+
+class Decay:
+    def __init__(self, dictionary: Dictionary) -> None:
+        from scipy import sparse
+
+        self._dictionary, self._pairs = dictionary, min(PAIRS, len(dictionary.bases) ** 2)
+        blocks = _linear_model(dictionary, self._pairs)
+        self._model = sparse.block_diag([sparse.csr_array((1, 0)), *blocks], "csr")  # effect 0 is always 0
+        self._degree, self._order, self._pair = len(dictionary) + np.cumsum(
+            [0, TOP_DEGREE + 1, TOP_ORDER + 1]
+        )
+        # Before any evidence, the inputs share the variance, and degrees fall off at a moderate rate.
+        level, which = dictionary.level[1:], dictionary.input[1:]
+        self._start = np.zeros(self._model.shape[0])
+        self._start[1 : len(dictionary)] = (
+            -np.log(2 * len(np.unique(which)) + 2)
+            - 2 * np.log(level)
+            - 0.7 * (level - 1) * ~dictionary.bases.is_fourier[which]
+        )
+        self._weights, self._effects = np.zeros(self._model.shape[1]), self._start
+
+    def restarted(self) -> "Decay":
+        """A copy that takes what this one has learned as its belief before any evidence."""
+        other = copy(self)
+        other._start, other._weights = self._effects, np.zeros_like(self._weights)
+        return other
+
+    def __call__(self, terms: Array) -> Array:
+        """The logarithm of each term's likely square."""
+        return self._effects[self._slots(terms)].sum(axis=1)
+
+    def of_children(self, parents: Array, factors: Array) -> Array:
+        """The same for each parent times each factor; -inf where they have an input in common."""
+        dictionary, effects = self._dictionary, self._effects
+        slots, width = self._slots(parents), parents.shape[1]
+        degree = slots[:, width] - self._degree
+        slots[:, width] = 0
+        slots[:, width + 1] = np.minimum(slots[:, width + 1] + 1, self._order + TOP_ORDER)
+        raised = np.minimum(np.arange(TOP_DEGREE + 1)[:, None] + dictionary.level[factors], TOP_DEGREE)
+        sizes = (effects[self._degree + raised] + effects[factors])[degree]
+        sizes += effects[slots].sum(axis=1)[:, None]
+        used, place = np.unique(dictionary.input[parents], return_inverse=True)
+        links = effects[self._pair_slots(used[:, None], dictionary.input[factors])]
+        links[used[:, None] == dictionary.input[factors]] = -np.inf
+        for column in place.reshape(parents.shape).T:
+            sizes += links[column]
+        return sizes
+
+    def traits(self, terms: Array) -> Traits:
+        from scipy import sparse
+
+        slots = self._slots(terms)
+        starts = np.arange(0, slots.size + 1, slots.shape[1])
+        sums = sparse.csr_array((np.ones(slots.size), slots.ravel(), starts), (len(terms), len(self._start)))
+        return Traits(slots, sums @ self._model)
+
+    def sizes(self, traits: Traits) -> Array:
+        return self._effects[traits.slots].sum(axis=1)
+
+    def learn(self, traits: Traits, slope: Array, curvature: Array) -> None:
+        """One Newton step, given the derivatives of the log-likelihood by each term's size."""
+        matrix, transposed = traits.matrix, traits.matrix.T
+        # Conjugate gradients, since many inputs have thousands of weights. Each weight is standard normal.
+        residual = transposed @ slope - self._weights
+        diagonal = 1 + transposed.power(2) @ curvature
+        weights, direction, before = self._weights.copy(), np.zeros_like(residual), 1.0
+        for _ in range(25):
+            scaled = residual / diagonal
+            now = residual @ scaled
+            if now < 1e-3:
+                break
+            direction = scaled + now / before * direction
+            image = direction + transposed @ (curvature * (matrix @ direction))
+            length, before = now / (direction @ image), now
+            weights += length * direction
+            residual -= length * image
+        self._weights, self._effects = weights, self._start + self._model @ weights
+
+    def learn_sizes(self, terms: Array, sizes: Array) -> None:
+        """From logarithms of squared coefficients, which scatter around the law by about 2."""
+        traits, precision = self.traits(terms), np.full(len(terms), 1 / 2**2)
+        self.learn(traits, precision * (sizes - self.sizes(traits)), precision)
+
+    def _slots(self, terms: Array) -> Array:
+        inputs = self._dictionary.input[terms]
+        pairs = [self._pair_slots(inputs[:, :k], inputs[:, k, None]) for k in range(1, terms.shape[1])]
+        degree = np.minimum(self._dictionary.level[terms].sum(axis=1), TOP_DEGREE)
+        order = np.minimum((terms > 0).sum(axis=1), TOP_ORDER)
+        return np.column_stack([terms, self._degree + degree, self._order + order, *pairs])
+
+    def _pair_slots(self, one: Array, other: Array) -> Array:
+        low, high = np.minimum(one, other), np.maximum(one, other)
+        return np.where(low < 0, 0, self._pair + (low * len(self._dictionary.bases) + high) % self._pairs)
+
+
+def _linear_model(dictionary: Dictionary, pairs: int) -> list[Any]:
+    """Effects from weights: for factors, total degrees, numbers of inputs, and pairs of inputs.
+
+    The number in front of a trait is how strongly it is expected to matter.
+    """
+    from scipy.special import gammaln
+
+    level, which = dictionary.level[1:], dictionary.input[1:]
+    polynomial = ~dictionary.bases.is_fourier[which]  # the coefficients of waves fall like a power
+    steps, logarithm, odd = (level - 1) * polynomial, np.log(level), level % 2 - 0.5
+    own = np.minimum(dictionary.twin, np.arange(len(dictionary)))[1:] - 1
+    degrees, shared = np.arange(TOP_DEGREE + 1), 0
+    return [
+        _block(
+            len(level),
+            (shared, 2.0),
+            (shared, 1.5 * steps),
+            (shared, 2.0 * logarithm),
+            (shared, 0.3 * gammaln(level + 1) * polynomial),
+            (shared, 1.0 * odd),
+            (which, 2.5),
+            (which, 0.5 * steps),
+            (which, 1.5 * logarithm),
+            (which, 1.0 * odd),
+            (own, 1.0),
+        ),
+        _block(
+            len(degrees),
+            (shared, 4.0),
+            (shared, 0.3 * gammaln(degrees + 1) * polynomial.all()),
+            (shared, 1.0 * (degrees % 2)),
+            (degrees, 0.7),
+        ),
+        _block(TOP_ORDER + 1, (np.arange(TOP_ORDER + 1), 1.5)),
+        _block(pairs, (np.arange(pairs), 1.5)),
+    ]
+
+
+def _block(rows: int, *traits: tuple[Any, Any]) -> Any:
+    """A sparse matrix. Each trait gives every row the number of its weight, and a value."""
+    from scipy import sparse
+
+    columns, values, width = np.zeros((rows, len(traits)), int), np.zeros((rows, len(traits))), 0
+    for k, (weight, value) in enumerate(traits):
+        columns[:, k], values[:, k] = width + weight, value
+        width = columns[:, k].max(initial=width) + 1
+    starts = np.arange(0, values.size + 1, len(traits))
+    return sparse.csr_array((values.ravel(), columns.ravel(), starts), (rows, width))

@@ -1,0 +1,77 @@
+"""Which runs a search learns from, and which are held out from it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dsht.basis import Array, Product
+from dsht.scatter.design import FEWEST_RUNS
+
+MOST_RUNS = 20_000  # that a search reads; the others only refine its coefficients
+MOST_VALUES = 2**22  # runs times inputs
+ENOUGH_HELD_OUT = 1500
+
+
+@dataclass(frozen=True, eq=False)
+class Folds:
+    """Runs at the same point are one *site*. Sites are numbered in random order."""
+
+    site: Array  # (runs,)
+    first_run: Array  # (sites,)
+    fold: Array  # of each site that is searched, which are the first ones
+    count: int  # folds 0 … count - 1 are held out in turn
+
+    @classmethod
+    def of(cls, bases: Product, points: Array, seed: int) -> "Folds":
+        rng = np.random.default_rng(seed)
+        first_run, site = _alike(points + 0.0)  # -0.0 is 0.0
+        if len(first_run) < len(points) and _exhausted(bases, points[first_run]):
+            first_run = site = cluster = np.arange(len(points))
+        else:
+            # Points that differ in their last digits only would give each other away too.
+            low, high = np.quantile(points[first_run[: 5 * MOST_RUNS]], [0.05, 0.95], axis=0)
+            step = np.where(high > low, 1e-4 * (high - low), 1e-4 * np.ptp(points, axis=0) + 1e-300)
+            cluster = _alike(np.rint((points[first_run] - low) / step + 0.123) + 0.0)[1]
+        clusters = int(cluster.max(initial=-1)) + 1
+        if clusters < FEWEST_RUNS:
+            raise ValueError(
+                f"too few distinct points: the {len(points):,} runs are at {clusters}, "
+                f"and a fit needs at least {FEWEST_RUNS}"
+            )
+        order = rng.permutation(len(first_run))
+        searched = order[: min(MOST_RUNS, max(1000, MOST_VALUES // len(bases)))]
+        present, cluster = np.unique(cluster[searched], return_inverse=True)
+        folds = min(len(present), 10 if len(present) < 40 else 5)
+        fold = rng.permutation(len(present))[cluster] % folds
+        count = min(folds, -(-ENOUGH_HELD_OUT * folds // len(searched)))
+        return cls(np.argsort(order)[site], first_run[order], fold, count)
+
+    def averaged(self, values: Array) -> Array:
+        """`(sites, columns)` from `(runs, columns)`."""
+        sums = np.zeros((len(self.first_run), values.shape[1]), values.dtype)
+        np.add.at(sums, self.site, values)
+        return sums / np.bincount(self.site)[:, None]
+
+    @property
+    def held_out(self) -> Array:
+        """The runs that are predicted without being seen."""
+        return np.flatnonzero(np.isin(self.site, np.flatnonzero(self.fold < self.count)))
+
+
+def _alike(rows: Array) -> tuple[Array, Array]:
+    """The first of each set of equal rows, and the set of each row."""
+    whole = np.ascontiguousarray(rows).view(f"V{rows.itemsize * rows.shape[1]}")[:, 0]
+    _, first, which = np.unique(whole, return_index=True, return_inverse=True)
+    order = np.argsort(first)  # by position, so that the units of the inputs do not matter
+    return first[order], np.argsort(order)[which]
+
+
+def _exhausted(bases: Product, points: Array) -> bool:
+    """Whether discrete inputs have so few combinations that a new run would most likely repeat one."""
+    if not all(basis.is_discrete for basis in bases):
+        return False
+    chances = np.ones(len(points))
+    for basis, x in zip(bases, points.T, strict=True):
+        if basis.size > 1:
+            chances *= basis.cdf(x) - basis.cdf(x - 1e-9 * (np.ptp(x) or np.abs(x).max() or 1))
+    return bool(chances.sum() > 0.8)

@@ -1,0 +1,69 @@
+"""What a search is given, and what it gives back."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from dsht.basis import Array
+from dsht.scatter.dictionary import Dictionary
+
+
+class Sum(NamedTuple):
+    """Terms, the constant first, and their coefficients `(terms, columns)`."""
+
+    terms: Array
+    coefficients: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """Runs whose columns of values are to share their terms. The values have a variance near 1."""
+
+    dictionary: Dictionary
+    table: Array  # (factors, runs)
+    values: Array  # (runs, columns)
+    rounding: float  # the size of the values' rounding errors
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def part(self, runs: Array | slice) -> "Sample":
+        return Sample(
+            self.dictionary, np.ascontiguousarray(self.table[:, runs]), self.values[runs], self.rounding
+        )
+
+    def functions(self, terms: Array) -> Array:
+        """`(terms, runs)`."""
+        return self.dictionary.functions(self.table, terms)
+
+    def predict(self, found: Sum) -> Array:
+        return self.functions(found.terms).T @ found.coefficients
+
+    def constant(self) -> Sum:
+        return Sum(np.zeros((1, 1), int), self.values.mean(axis=0, keepdims=True))
+
+    @cached_property
+    def sketch(self) -> Array:
+        """The table in single precision, which is enough to rank terms, with rows of mean square 1."""
+        sizes = np.sqrt(squared(self.table).mean(axis=1, keepdims=True))
+        return (self.table / np.maximum(sizes, 1e-8)).astype("F" if np.iscomplexobj(self.table) else "f")
+
+
+def squared(values: Array) -> Array:
+    """|values|², without the square root that `abs` takes."""
+    return values.real**2 + values.imag**2 if np.iscomplexobj(values) else values * values
+
+
+def row_squares(rows: Array) -> Array:
+    """The squared norm of each row."""
+    return np.vecdot(rows, rows).real
+
+
+def largest(scores: Array, count: int) -> Array:
+    """Flat positions of the `count` highest finite scores, highest first."""
+    flat = scores.ravel()
+    places = np.argpartition(flat, -count)[-count:] if 0 < count < len(flat) else np.arange(len(flat))
+    places = places[np.argsort(-flat[places], kind="stable")][:count]
+    return places[flat[places] > -np.inf]
