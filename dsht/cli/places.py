@@ -10,7 +10,6 @@ from pathlib import Path
 from typing import IO
 
 from dsht.campaign import Campaign
-from dsht.files.campaign import read_campaign, read_store
 from dsht.files.formats import read_table
 from dsht.files.table import Table
 from dsht.files.writing import Sheet, write_delimited, write_json, write_workbook
@@ -41,6 +40,8 @@ def is_campaign_file(place: str) -> bool:
 def store_at(place: str) -> str:
     """The store that an argument means: itself, or a campaign file's."""
     if is_campaign_file(place):
+        from dsht.files.campaign import read_store  # with scipy.stats, which a store does without
+
         return read_store(Path(place))
     if os.path.isfile(place):
         raise ValueError(
@@ -63,7 +64,11 @@ def table_at(path: Path, expected: Sequence[str], arguments: Namespace) -> Table
 
 
 def campaign_at(place: str) -> Campaign:
-    return read_campaign(Path(place)).campaign if is_campaign_file(place) else Campaign.open(store_at(place))
+    if is_campaign_file(place):
+        from dsht.files.campaign import read_campaign
+
+        return read_campaign(Path(place)).campaign
+    return Campaign.open(store_at(place))
 
 
 def check_output(path: Path | None, *sources: Path | str | None) -> None:

@@ -38,7 +38,9 @@ def read_campaign(path: Path) -> CampaignFile:
         inputs = declared_inputs(document.get("inputs", {}))
         design = _design(document.get("design", {}))
         model = from_table(_with_paths(document["model"]), path.parent) if "model" in document else None
-        cluster = Cluster.from_table(document.get("cluster", {}), path.parent)
+        cluster = Cluster.from_table(
+            document.get("cluster", {}), path.parent, cores=model.cores if model else 1
+        )
         return CampaignFile(Campaign(inputs, design, store), store, model, cluster)
 
 

@@ -14,10 +14,13 @@ from dsht.files.text import decode, note
 
 _SEPARATORS = "\t;|, "  # a tie goes to the earlier
 _SPARE_LINES = 1000  # a title, comments and blank lines are no rows
+_PAIR = re.compile(r"[+-]?\d+,\d+([eEdD][+-]?\d+)?|nan", re.IGNORECASE)
 _DECLARED = re.compile(r'\A"?sep=(.)"?[^\n]*', re.IGNORECASE)  # Excel's first line
 
 
-def read_delimited(source: str, data: bytes, expected: Sequence[str], encoding: str | None) -> Table:
+def read_delimited(
+    source: str, data: bytes, expected: Sequence[str], encoding: str | None, decimal: str | None
+) -> Table:
     text, guess = decode(data, source, encoding, expected)
     if re.match(r'\s*(\{\s*"|\[\s*[\[{]|<[?!a-zA-Z])', text):
         raise ValueError(f"{source} looks like JSON, XML or HTML, which dsht does not read; save it as CSV")
@@ -32,6 +35,13 @@ def read_delimited(source: str, data: bytes, expected: Sequence[str], encoding: 
         elif len(text) > len(sample):
             sample = sample.rpartition("\n")[0]
         separator = max(_SEPARATORS, key=lambda separator: _plausibility(sample, separator))
+        if separator == "," and all(map(_PAIR.fullmatch, sample.split())):
+            if decimal is None:
+                raise ValueError(
+                    f"{source}: {sample.split()[0]!r} may be one number or two; "
+                    "give the decimal mark with --decimal point or --decimal comma"
+                )
+            separator = " " if decimal == "," else separator
     check_size(source, lines - _SPARE_LINES, _cells(text, separator) // lines)
     table = tabulate(source, _rows(source, text, separator), expected, separator)
     if guess and not "".join(table.labels).isascii():

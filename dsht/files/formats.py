@@ -26,7 +26,7 @@ def read_table(
     if data.startswith(b"\x93NUMPY"):
         return read_npy(source, data)
     if not data.startswith(b"PK\x03\x04"):
-        return replace(read_delimited(source, data, expected, encoding), decimal=decimal)
+        return replace(read_delimited(source, data, expected, encoding, decimal), decimal=decimal)
     try:
         entries = zipfile.ZipFile(io.BytesIO(data)).namelist()
     except zipfile.BadZipFile:

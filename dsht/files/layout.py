@@ -130,19 +130,22 @@ def _is_like(row: Row, model: Row) -> bool:
 
 def _header_position(rows: list[Row], expected: Sequence[str]) -> int | None:
     """The row with most of the expected names; failing that, the fullest row of text just above the data."""
-    scores = [
-        (matches(row, expected), any(after.numbers for after in rows[k + 1 : k + 3]), row.filled)
-        for k, row in enumerate(rows)
-    ]
     start = _first_data(rows)
     width = min((row.filled for row in rows[start:][-5:]), default=0)
-    named = [k for k, score in enumerate(scores) if score[0] and score[2] >= width - 1]
-    if named:
-        return max(named, key=scores.__getitem__)
+    hits = {k: count for k, row in enumerate(rows) if (count := matches(row, expected))}
+
+    def merit(k: int) -> tuple[int, bool, bool, int]:
+        fits = len(rows[k].cells) == len(rows[-1].cells)  # unlike a title that mentions the names
+        return hits[k], any(after.numbers for after in rows[k + 1 : k + 3]), fits, k if k < start else -k
+
+    if named := [k for k in hits if rows[k].filled >= width - 1]:
+        return max(named, key=merit)
     if start == 0:  # pandas calls unnamed columns 0, 1, 2, …
         cells = rows[0].cells[rows[0].cells[0] == "" :] if rows else []
         return 0 if len(cells) > 1 and cells == [str(k) for k in range(len(cells))] else None
     near = [k for k in range(max(0, start - 2), start) if rows[k].filled >= max(width - 1, min(width, 2))]
+    # Names over rows that are too long for them are a fault to report, not a title to skip.
+    near = near or [k for k in hits if k < start and rows[k].filled > 1 and not rows[k].is_comment]
     # Units below the names, and groups above them, have gaps, repeats or brackets.
     return max(near, key=lambda k: (_distinct_names(rows[k]), -k), default=None)
 

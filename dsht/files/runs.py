@@ -1,13 +1,16 @@
 """Runs from a table, or from a table of inputs beside one of outputs."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import takewhile
 from typing import Any
 
 import numpy as np
 
 from dsht.basis import Array
 from dsht.errors import listing
+from dsht.files.cells import is_missing
 from dsht.files.columns import (
     Output,
     grouped,
@@ -39,7 +42,7 @@ def read_runs(
     ignored: Sequence[str] = (),
 ) -> Runs:
     """Without `inputs`, every other column of numbers is one. Without `outputs`, likewise."""
-    tables = _without(tables, ignored)
+    tables, outputs = _without(tables, ignored), list(dict.fromkeys(outputs))
     first, last = tables[0], tables[-1]
     found = named_outputs(last, outputs)
     if first is not last and not found and named_outputs(first, outputs):
@@ -69,6 +72,7 @@ def read_runs(
     used = [column for output in found.values() for column in output.columns]
     _check_filled(first, list(columns.values()), points[:, [name in columns for name in names]])
     _check_filled(last, used, np.column_stack(list(values.values())))
+    _check_numbering(first)
     if first is last:
         first.note_unused([*columns.values(), *used])
     else:
@@ -136,6 +140,17 @@ def _check_filled(table: Table, columns: Sequence[int], values: Array) -> None:
         table.is_text and not table.separator
     )
     raise ValueError(f"{table.source}: column {listing(map(table.title, empty))} holds no number{hint}")
+
+
+def _check_numbering(table: Table) -> None:
+    """A word under the runs' numbers heads a mean or a total, in whatever language, which is no run."""
+    cells = table.cells[:, 0].tolist() if table.is_text else []
+    count = len(list(takewhile(str.isdecimal, cells)))
+    if 1 < count < len(cells) and not is_missing(word := cells[count]) and not re.search(r"\d", word):
+        raise ValueError(
+            f"{table.place(count, 0)}: {word!r} stands under the runs' numbers; delete the row if it is "
+            "no run, and else give it a number"
+        )
 
 
 def _note_incomplete(runs: Runs) -> None:

@@ -21,7 +21,7 @@ MAX_CELLS = 20_000_000
 
 _INDEX_NAME = re.compile(
     r"|#|unnamed: \d+|(eval|run|case|sample|row|sim|simulation|trial|job)?"
-    r"[ _]?(id|idx|index|no\.?|nr\.?|number|#)?"
+    r"[ _.-]?(id|idx|index|no\.?|nr\.?|number|#)?|.+[ _.-]id"
 )
 
 
@@ -72,6 +72,8 @@ class Table:
         """The error for columns that are not there. It suggests one from `among`."""
         labels = [label for label in self.labels if label]
         problem = f"{self.source} has no column {listing(map(repr, names))}"
+        if self.is_text and Header(self.cells[:1000, 0].tolist()).find(names[0]):
+            return ValueError(f"{problem}, but a row of that name; transpose it, so that each run is a row")
         if not labels:
             return ValueError(f"{problem}: it has no row of column names above its numbers")
         hint = suggestion(names[0], labels if among is None else [self.labels[column] for column in among])
@@ -152,7 +154,7 @@ class Table:
             values = self.numbers([column])[:, 0]
         except ValueError:
             return False
-        counts = len(values) > 2 and values[0] in (0, 1) and np.all(np.diff(values) == 1)
+        counts = len(values) > 2 and values[0] % 1 == 0 and np.all(np.diff(values) == 1)
         return bool(counts or (by_name and np.all(values == np.round(values))))
 
     def is_identifier(self, column: int) -> bool:

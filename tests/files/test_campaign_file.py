@@ -2,6 +2,7 @@ import pytest
 
 import dsht
 from dsht.files.campaign import read_campaign
+from dsht.models import Setting
 
 FILE = """\
 store = "runs/beam.zarr"  # Länge in mm
@@ -39,7 +40,7 @@ def test_a_file_saved_on_windows(read, tmp_path, encoding, slash):
     (tmp_path / "src/beam.py").write_text("f = sum")
     file = read(FILE.replace("\n", "\r\n").replace("/", slash).encode(encoding))
     assert file.store == str(tmp_path / "runs/beam.zarr")
-    assert "src/beam.py:f" in repr(file.model)
+    assert file.model.prepare(Setting(("a",), (False,), tmp_path)).fingerprint()  # it finds the file
     assert file.campaign._design == dsht.Scatter(50, tolerance=0.01)
     assert (file.cluster.kind, file.cluster.workers) == ("processes", 2)
 
