@@ -6,7 +6,6 @@ import pickle
 import re
 import socket
 import threading
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from dsht.errors import ModelError
@@ -14,7 +13,7 @@ from dsht.models.base import Model, RunFailed, Setting, Unavailable
 from dsht.models.child import Loaded
 from dsht.models.guard import Job
 from dsht.models.launcher import Child, Launcher
-from dsht.models.reasons import describe, ending
+from dsht.models.reasons import describe, ending, place
 from dsht.models.targets import Named, Packed
 
 if TYPE_CHECKING:
@@ -123,8 +122,7 @@ class Isolated(Model):
                 return child.channel.recv_bytes()
         except (OSError, EOFError):
             report = self._launcher.outcome(child, patience=5)
-            frame = _FRAME.search(report.trace)
-            where = f" ({Path(frame[1]).name}, line {frame[2]}, in {frame[3]})" if frame else ""
+            where = place(_FRAME.findall(report.trace)[::-1])
             raise RunFailed(f"the model's process {ending(report.status)}{where}") from None
         except BaseException:
             child.end()

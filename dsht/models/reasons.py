@@ -3,6 +3,7 @@
 import errno
 import signal
 import traceback
+from collections.abc import Sequence
 from pathlib import Path
 
 from dsht.models.base import RunFailed, Unavailable
@@ -21,7 +22,7 @@ def verdict(error: BaseException) -> RunFailed | Unavailable:
 
 
 def describe(error: BaseException) -> str:
-    """The error and where it was raised: in the user's own code, if that took part."""
+    """The error and where it was raised."""
     if isinstance(error, SystemExit):
         text = f"the model called exit({error.code!r})"
     else:
@@ -35,10 +36,16 @@ def describe(error: BaseException) -> str:
         if not frame.f_globals.get("__name__", "").startswith(("dsht.models.", "importlib."))
         and not frame.f_code.co_filename.startswith("<frozen")
     ]
-    if not places:
-        return text
-    file, line, function = ([place for place in places if not is_installed(place[0])] or places)[-1]
-    return f"{text} ({Path(file).name}, line {line}, in {function})"
+    return text + place(places)
+
+
+def place(frames: Sequence[tuple[str, int | str, str]]) -> str:
+    """The innermost of the user's own frames, or else of all. Each is a file, a line and a function."""
+    if not frames:
+        return ""
+    own = [frame for frame in frames if not is_installed(frame[0]) and frame[0] != "<string>"]
+    file, line, function = (own or frames)[-1]
+    return f" ({Path(file).name}, line {line}, in {function})"
 
 
 def ending(status: int) -> str:

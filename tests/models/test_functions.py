@@ -65,7 +65,7 @@ def test_every_bad_end_is_a_failed_run_and_the_next_run_works(ready, capfd):
         "ZeroDivisionError: singular (fragile.py, line 5, in f)",
         "called exit(3)",
         "exited with status 4",
-        "SIGSEGV",
+        "(fragile.py, line 8, in f)",
         "timed out after 2 s",
         "returned function, not numbers",
     ]

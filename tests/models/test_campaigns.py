@@ -1,0 +1,78 @@
+"""Executables and files as models of whole campaigns."""
+
+from pathlib import Path
+
+import pytest
+from scipy import stats
+
+import dsht
+from dsht.models import from_table
+
+AB = {"a": stats.uniform(), "b": stats.uniform()}
+SUM = "{{ a + 2 * b }}"
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def test_whole_numbers_reach_a_template_without_a_point():
+    Path("in.txt").write_text("{{ n }} {{ cells }}\n")
+    solver = dsht.Command(["sh", "-c", "read n cells < in.txt; expr $n + $cells - 200"], templates="in.txt")
+    found = dsht.learn(solver, {"n": stats.randint(1, 7), "cells": 200}, dsht.Scatter(runs=18))
+    assert (found["y"].mean, found["y"].variance) == pytest.approx((3.5, 35 / 12))
+
+
+def test_tiny_and_huge_inputs_keep_their_digits():
+    inputs = {"R": stats.uniform(3e8, 2e8), "C": stats.uniform(3e-12, 2e-12)}
+    solver = dsht.Command(["awk", 'BEGIN { printf "%.17g", {{ R }} * {{ C }} }'])
+    found = dsht.learn(solver, inputs, dsht.Scatter(runs=20))["y"]
+    assert (found.mean, found.std) == pytest.approx((1.6e-3, 3.283e-4), rel=1e-4)
+    assert found.sobol().first == pytest.approx([0.49485] * 2, rel=1e-4)
+
+
+@pytest.mark.parametrize("wrong", ["gross =", "absent ="])
+def test_a_corrected_rule_reads_kept_folders_again(tmp_path, wrong):
+    line = 'echo run >> "$0"; echo gross = {{ a }}; echo net = ' + SUM
+
+    def learn(label):
+        solver = dsht.Command(
+            ["sh", "-c", line, tmp_path / "made"], outputs={"p": {"after": label}}, keep=True
+        )
+        return dsht.learn(solver, AB, dsht.Scatter(runs=16), store="s.zarr")["p"]
+
+    if wrong == "absent =":
+        with pytest.raises(dsht.ModelError, match="there is no 'absent ='"):
+            learn(wrong)
+    else:
+        assert learn(wrong).mean == pytest.approx(0.5)
+    assert learn("net =").mean == pytest.approx(1.5)
+    assert len(Path("made").read_text().split()) == 16
+
+
+def test_runs_share_out_a_workers_cores(tmp_path):
+    line = 'echo 1 >> "$0"; sleep 0.1; echo -1 >> "$0"; echo ' + SUM
+    solver = dsht.Command(["sh", "-c", line, tmp_path / "steps"], cores=4)
+    dsht.Campaign(AB, dsht.Scatter(runs=12)).sample(solver, workers=8)
+    steps = list(map(int, Path("steps").read_text().split()))
+    assert max(sum(steps[:k]) for k in range(len(steps))) == 2
+
+
+def test_a_changed_template_is_not_mixed_in():
+    def sample(text, runs):
+        Path("in.txt").write_text(text)
+        solver = dsht.Command(["cat", "in.txt"], templates="in.txt")
+        return dsht.Campaign(AB, dsht.Scatter(runs=runs), "s.zarr").sample(solver)
+
+    assert sample(SUM, 4).done == 4
+    with pytest.raises(dsht.StoreError, match=r"template in\.txt"):
+        sample("{{ a - b }}", 8)
+
+
+def test_a_file_that_crashes_now_and_then_is_sampled_in_rounds(tmp_path):
+    Path("model.py").write_text("import os\ndef f(x): return os._exit(1) if x[1] < 0.04 else abs(x[0] - 0.4)")
+    campaign = dsht.Campaign(AB, dsht.Scatter(runs=50, tolerance=1e-9), "s.zarr")
+    status = campaign.sample(from_table({"function": "model.py:f"}, tmp_path))
+    assert status.done + status.failed == 50 and 0 < status.failed < 5
+    assert all("exited with status 1" in failure.reason for failure in status.failures)
