@@ -15,9 +15,8 @@ from dsht.graph.crew import Job, Workforce
 from dsht.grid import Grid, Role, Samples, recover
 from dsht.result import Expansion
 from dsht.scatter import failure_pattern, fit_terms
+from dsht.scatter.design import FEWEST_RUNS
 from dsht.store import Tally
-
-FEWEST_ROWS = 3
 
 
 def from_store(
@@ -26,9 +25,9 @@ def from_store(
     """From the first `stop` runs, all of which have to be in the arrays."""
     done, failures = tally.done[:stop], tally.failures(stop)
     missing = stop - int(done.sum()) - len(failures)
-    if missing and (isinstance(design, Grid) or done.sum() < FEWEST_ROWS):
+    if missing and (isinstance(design, Grid) or done.sum() < FEWEST_RUNS):
         raise StoreError(f"{missing:,} of {stop:,} runs are missing from {tally.place.address}; sample first")
-    if tally.outputs is None or done.sum() < FEWEST_ROWS:
+    if tally.outputs is None or done.sum() < FEWEST_RUNS:
         raise ModelError(f"too few runs gave a value: {notes.on_failures(failures, stop)[0]}")
     reader = tally.reader()
     told = notes.on_failures(failures, stop)
@@ -38,7 +37,7 @@ def from_store(
         random = [
             layout.runs_of(b) for role in (Role.ESTIMATION, Role.VALIDATION) for b in layout.with_role(role)
         ]
-        if any(done[runs.start : runs.stop].sum() < FEWEST_ROWS for runs in random):
+        if any(done[runs.start : runs.stop].sum() < FEWEST_RUNS for runs in random):
             raise ModelError(f"too few runs gave a value: {told[0]}")
         with force.hired(Job(Samples(design, bases, reader))) as crew:
             fitted = recover(design, bases, layout, crew.compute)
@@ -53,7 +52,14 @@ def from_store(
     else:
         runs = np.flatnonzero(done)
         values = tally.values(0, stop)[runs]
-        fitted = fit_terms(inputs.bases, reader.points(runs), values, seed=design.seed, map=force.map)
+        fitted = fit_terms(
+            inputs.bases,
+            reader.points(runs),
+            values,
+            seed=design.seed,
+            widths=widths(tally.outputs),
+            map=force.map,
+        )
         sampled, remedy = np.union1d(runs, tally.failed(stop)), "raise runs, unless the model is noisy"
     if failures and (pattern := failure_pattern(inputs, reader.points(sampled), ~done[sampled])):
         told.append(pattern)
@@ -63,6 +69,10 @@ def from_store(
         told.append("the model changed during this campaign, so its runs come from more than one version")
     told += notes.on_accuracy(fitted, tally.outputs, remedy)
     return assemble(inputs, tally.outputs, fitted, designs.describe(design), done, failures, told)
+
+
+def widths(outputs: Outputs) -> list[int]:
+    return [length or 1 for length in outputs.lengths]
 
 
 def assemble(

@@ -8,7 +8,7 @@ from dsht.basis import Array, Inputs
 from dsht.campaign import notes
 from dsht.campaign.campaign import Campaign
 from dsht.campaign.plan import plan
-from dsht.campaign.recovery import FEWEST_ROWS, assemble
+from dsht.campaign.recovery import assemble, widths
 from dsht.campaign.stored import as_expansion, inputs_of
 from dsht.errors import StoreError, warn, whole_number
 from dsht.expansion import Failure, Outputs
@@ -16,6 +16,7 @@ from dsht.graph.crew import Workforce
 from dsht.grid import Grid
 from dsht.result import Expansion
 from dsht.scatter import Scatter, doubts, failure_pattern, fit_terms
+from dsht.scatter.design import FEWEST_RUNS
 from dsht.store import locate
 from dsht.store.header import read_header
 from dsht.store.results import RESULT, read_result
@@ -71,11 +72,11 @@ def fit(
     x, seed = declared.as_points(points), whole_number("seed", seed, 0)
     _require_same_rows(points, values)
     outputs, table = Outputs.gather(values, len(x))
-    has_point = np.isfinite(x).all(axis=1)
+    has_point: Any = np.isfinite(x).all(axis=1)
     done = has_point & np.isfinite(table).all(axis=1)
-    if done.sum() < FEWEST_ROWS:
+    if done.sum() < FEWEST_RUNS:
         raise ValueError(
-            f"too few rows: {done.sum()} of {len(x)} are complete, and a fit needs at least {FEWEST_ROWS} runs"
+            f"too few rows: {done.sum()} of {len(x)} are complete; a fit needs at least {FEWEST_RUNS} runs"
         )
     plan(declared, Scatter(int(done.sum())), outputs.width)
     _require_in_range(declared, x, done)
@@ -89,7 +90,7 @@ def fit(
             f"{len(failures):,} of {len(x):,} rows have missing or infinite values, and were left out"
         )
         told += filter(None, [failure_pattern(declared, x[has_point], ~done[has_point])])
-    fitted = fit_terms(declared.bases, x[done], table[done], seed=seed, map=force.map)
+    fitted = fit_terms(declared.bases, x[done], table[done], seed=seed, widths=widths(outputs), map=force.map)
     told += notes.on_accuracy(fitted, outputs, "add more runs, unless the model is noisy")
     for note in told:
         warn(note)

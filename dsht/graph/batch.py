@@ -24,6 +24,7 @@ class Sampling(Job):
         self.reader, self._model = reader, model
 
     def arrive(self, threads: int) -> None:
+        self._model.resume()
         self.seats = threading.Semaphore(max(1, threads // self._model.cores))
         self.ended = threading.Event()
         self._isolated: Model | None = None

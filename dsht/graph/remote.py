@@ -1,5 +1,6 @@
 """A crew of `distributed` workers."""
 
+import asyncio
 import secrets
 import threading
 from collections.abc import Callable, Iterator
@@ -8,7 +9,7 @@ from contextlib import contextmanager, suppress
 from typing import Any
 
 from dask.task_spec import Task
-from distributed import KilledWorker, WorkerPlugin, get_worker
+from distributed import KilledWorker, SchedulerPlugin, WorkerPlugin, get_worker
 
 from dsht.errors import ClusterError
 from dsht.graph.crew import Crew, Handle, Job, attend, one_thread_each
@@ -47,6 +48,19 @@ class _Courier(WorkerPlugin):
         if self._job is not None:
             self._job.leave()
             one_thread_each.__exit__()
+
+
+class _Recall(SchedulerPlugin):
+    """Takes a job off the workers when its driver is gone, which ends its solvers."""
+
+    def __init__(self, name: str, client: str) -> None:
+        self.name, self._client = name, client
+
+    def remove_client(self, scheduler: Any, client: str) -> None:
+        if client == self._client:
+            scheduler.remove_plugin(self.name)
+            if self.name in scheduler.worker_plugins:
+                self._task = asyncio.ensure_future(scheduler.unregister_worker_plugin(None, self.name))
 
 
 class _There(Handle):
@@ -116,11 +130,13 @@ def hired(client: Any, job: Job) -> Iterator[Workers]:
         with suppress(Exception):  # a scheduler that is gone must not hide the first error
             if client.status == "running":
                 client.sync(client.scheduler.unregister_worker_plugin, name=handle.name, callback_timeout=10)
+                client.unregister_scheduler_plugin(handle.name)
 
 
 def _register(client: Any, courier: _Courier, name: str) -> None:
     for attempt in range(1, _ATTEMPTS + 1):
         try:
+            client.register_plugin(_Recall(name, client.id), name=name)
             client.register_plugin(courier, name=name)
             return
         except Exception as error:

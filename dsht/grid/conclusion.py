@@ -20,8 +20,8 @@ def conclude(samples: Samples, estimate: Estimate, pooled: Moments | None = None
     held_points, observed = samples.random_runs(samples.layout.with_role(Role.VALIDATION)[0])
     constant = is_constant(np.concatenate([values, observed]))
     scaled, indices = values * samples.scale, estimate.terms.indices
-    if estimate.is_exact and pooled is None:
-        coefficients, left_out = _exact(samples, points, scaled, indices), np.zeros(len(constant))
+    if estimate.exact is not None:
+        coefficients, left_out = estimate.exact, np.zeros(len(constant))
     else:
         indices, coefficients = _inexact(samples, points, scaled, estimate, pooled)
         left_out = _left_out(samples, points, scaled, estimate.candidates, indices)
@@ -29,7 +29,7 @@ def conclude(samples: Samples, estimate: Estimate, pooled: Moments | None = None
     # The random points may all miss a narrow feature that the other blocks saw.
     constant &= energy(coefficients[varies].T) < (1e3 * samples.floor) ** 2 * energy(coefficients.T) + 1e-300
     coefficients = coefficients / samples.scale
-    if constant.any() and values[0, constant].any() and all(0 in _range(basis) for basis in samples.bases):
+    if values[0, constant].any() and not varies.all():
         indices = np.concatenate([np.zeros((1, indices.shape[1]), int), indices[varies]])
         mean = np.where(constant, values[0], coefficients[~varies].sum(axis=0))
         coefficients = np.concatenate([mean[None], coefficients[varies] * ~constant])
@@ -46,28 +46,10 @@ def conclude(samples: Samples, estimate: Estimate, pooled: Moments | None = None
     return Fitted(indices, coefficients, errors, observed, predicted)
 
 
-def _range(basis: object) -> range:
-    return range(basis.first, basis.first + basis.size)  # type: ignore[attr-defined]
-
-
-def _exact(samples: Samples, points: Array, values: Array, indices: Array) -> Array:
-    """Coefficients, with zeros for those at rounding level."""
-    matrix = samples.bases.matrix(points, indices)
-    weights = row_weights(matrix)
-    matrix, values = matrix * weights, values * weights
-    solution, residual = solve(matrix, values)
-    noise = energy(residual.T) / max(len(values) - len(solution.kept), 1)
-    rounding = samples.floor**2 * energy(values.T) / len(values)
-    least = np.outer(solution.variances, np.maximum(4 * SIGNIFICANT * noise, rounding))
-    coefficients = np.zeros((len(indices), values.shape[1]), solution.coefficients.dtype)
-    coefficients[solution.kept] = solution.coefficients * (np.abs(solution.coefficients) ** 2 > least)
-    return coefficients
-
-
 def _inexact(
     samples: Samples, points: Array, values: Array, estimate: Estimate, pooled: Moments | None
 ) -> tuple[Array, Array]:
-    """From the estimation points, or from all runs: those average out noise, but not what terms are left out."""
+    """From the estimation points, or from all runs, which average out noise but not missing terms."""
     indices = estimate.terms.indices
     weights = preconditioner(samples.bases, points)[:, None] if samples.grid.pairing == "energy" else 1.0
     matrix = samples.bases.matrix(points, indices) * weights
@@ -77,8 +59,7 @@ def _inexact(
     unseen = (energy(residual) / np.maximum(1 - leverage, 1e-6) ** 2).sum()
     noise = energy(residual.T) / max(rows - len(indices), 1)
     if pooled is not None:
-        everything = np.arange(len(estimate.candidates))
-        kept, other = strongest(pooled.products, pooled.moments, everything, samples.sparsity)
+        kept, other = strongest(pooled.products, pooled.moments, samples.sparsity)
         others = estimate.candidates[kept]
         misses = (values - samples.bases.combine(points, others, other.coefficients)) * weights
         if energy(misses).sum() < 1.1 * unseen:

@@ -30,14 +30,14 @@ def recover(grid: Grid, bases: Product, layout: Layout, compute: Compute) -> Fit
     """`compute` runs a graph of steps, and hands each of them the grid's `Samples`."""
     blocks, sparsity = list(layout.blocks), terms_in(grid, bases)
     enough = 30 * rounding_floor(bases) if grid.pairing == "energy" else 3 * rounding_floor(bases)
-    best = latest = None
+    best = latest = compute(one_round(grid, blocks, sparsity, None), ("estimate",))
     stalls = 0
-    for _ in range(grid.rounds or ROUNDS[grid.pairing]):
-        latest = compute(one_round(grid, blocks, sparsity, latest), ("estimate",))
-        stalls = 0 if best is None or latest.misfit < _GAIN * best.misfit else stalls + 1
-        best = latest if best is None or latest.misfit <= best.misfit else best
+    for _ in range(1, grid.rounds or ROUNDS[grid.pairing]):
         if best.misfit <= max(enough, grid.tolerance or 0) or stalls >= _STALLS[grid.pairing]:
             break
+        latest = compute(one_round(grid, blocks, sparsity, latest), ("estimate",))
+        stalls = 0 if latest.misfit < _GAIN * best.misfit else stalls + 1
+        best = latest if latest.misfit <= best.misfit else best
     return compute(_ending(blocks, best), ("conclusion",))
 
 
@@ -56,7 +56,7 @@ def one_round(grid: Grid, blocks: list[Block], sparsity: int, earlier: Estimate 
 
 def _ending(blocks: list[Block], best: Estimate) -> Steps:
     steps: Steps = {("best",): Step(given, (best,))}
-    if not best.is_exact:
+    if best.exact is None:
         used = [b for b, block in enumerate(blocks) if block.role != Role.VALIDATION]
         tasks = min(_POOLING_TASKS, len(used))
         parts: Steps = {

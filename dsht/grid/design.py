@@ -106,20 +106,26 @@ def blocks_of(grid: Grid, bases: Product) -> list[Block]:
 def _pursuit_blocks(grid: Grid, bases: Product) -> list[Block]:
     """All blocks share their anchors. The estimation points serve as the tree's root too."""
     s, more, inputs = terms_in(grid, bases), grid.oversampling, len(bases)
-    anchors = grid.pair_anchors or round(math.sqrt(more))
+    # Where an input has few values, terms can cancel exactly at an anchor: x·y does not show x at y = 0.
+    fewest = min((basis.size for basis in bases if basis.is_discrete and basis.size > 1), default=0)
+    views = 1 if not fewest else 3 if fewest > 3 else 6
+    anchors = grid.pair_anchors or views * round(math.sqrt(more))
+    share = more / round(math.sqrt(more))
 
     def points(start: int, stop: int) -> float:
         candidates = _candidates(bases, start, stop)
         if bases.is_fourier[start:stop].all():
             return min(4 + s * max(6, 1.15 * math.log(s)), 10 + 1.5 * candidates)
+        if stop - start < inputs and all(bases[j].is_discrete for j in range(start, stop)):
+            return min(10 + s * max(10, 1.8 * math.log(s)), candidates)
         return min(10 + s * max(10, 1.8 * math.log(s)), 10 + 3 * candidates)
 
     estimation = grid.estimation_points or round(1.5 * more * max(points(0, inputs), grid.pair_points or 0))
     return [
         Block(Role.ESTIMATION, 0, inputs, estimation),
-        *(_entry_block(bases, j, s, grid.entry_anchors or round(more)) for j in range(inputs)),
+        *(_entry_block(bases, j, s, grid.entry_anchors or views * round(more)) for j in range(inputs)),
         *(
-            Block(Role.PAIRING, *span, grid.pair_points or round(points(*span) * more / anchors), anchors)
+            Block(Role.PAIRING, *span, grid.pair_points or round(points(*span) * share), anchors)
             for span in joins(0, inputs)
             if span != (0, inputs)
         ),

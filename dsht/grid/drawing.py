@@ -1,5 +1,7 @@
 """Drawing the grid's points."""
 
+import math
+
 import numpy as np
 
 from dsht.basis import Array, Basis, Chebyshev, Legendre, Product, Trigonometric
@@ -23,11 +25,15 @@ def draw(grid: Grid, bases: Product) -> Layout:
     def nodes(block: Block) -> Array:
         basis = bases[block.start]
         if block.role != Role.ENTRY:
-            source = bases if block.role == Role.VALIDATION else measure
-            return source.part(block.start, block.stop).draw(rng, block.points).ravel()
+            source = (bases if block.role == Role.VALIDATION else measure).part(block.start, block.stop)
+            points = source.draw(rng, block.points)
+            if block.role == Role.PAIRING and grid.pairing == "pursuit":
+                _spread_discrete(source, rng, points)
+            return points.ravel()
+        if block.prime and isinstance(basis, Trigonometric):
+            return sparse_transform.nodes(basis, block.prime)
         if id(basis) not in usual:
-            is_sparse = block.prime and isinstance(basis, Trigonometric)
-            usual[id(basis)] = sparse_transform.nodes(basis, block.prime) if is_sparse else basis.nodes()  # type: ignore[arg-type]
+            usual[id(basis)] = basis.nodes()
         return usual[id(basis)]
 
     return Layout(tuple(blocks), np.concatenate([nodes(block) for block in blocks]), anchors)
@@ -45,9 +51,27 @@ def _level_anchors(bases: Product, rng: np.random.Generator, count: int) -> Arra
         basis = bases[j]
         indices = basis.first + np.unique(np.linspace(0, basis.size - 1, 128).astype(int))
         logs = np.log(np.abs(basis.evaluate(trials[:, j], indices)) + 1e-30)
-        best = (logs**2).mean(axis=1).reshape(count, _TRIALS).argmin(axis=1)
-        anchors[:, j] = trials[:, j].reshape(count, _TRIALS)[np.arange(count), best]
+        unevenness, values = (logs**2).mean(axis=1), trials[:, j]
+        if basis.is_discrete:  # the best value is the same each time, and anchors have to differ
+            distinct, first = np.unique(values, return_index=True)
+            best = rng.permutation(distinct[unevenness[first] < unevenness.min() + 10])[:count]
+            anchors[:, j] = rng.permutation(np.append(best, rng.choice(best, count - len(best))))
+        else:
+            best = unevenness.reshape(count, _TRIALS).argmin(axis=1)
+            anchors[:, j] = values.reshape(count, _TRIALS)[np.arange(count), best]
     return anchors
+
+
+def _spread_discrete(bases: Product, rng: np.random.Generator, points: Array) -> None:
+    """Give rare values their turn too, and repeat no combination of values before all have come."""
+    columns = [j for j, basis in enumerate(bases) if basis.is_discrete]
+    sizes = [bases[j].size for j in columns]
+    if columns and math.prod(sizes) < 10**6:
+        picks = np.unravel_index(np.resize(rng.permutation(math.prod(sizes)), len(points)), sizes)
+    else:
+        picks = tuple(rng.integers(size, size=len(points)) for size in sizes)
+    for j, pick in zip(columns, picks, strict=True):
+        points[:, j] = bases[j].nodes()[pick]
 
 
 def _stand_in(basis: Basis) -> Basis:

@@ -1,5 +1,6 @@
 """Merge, estimate and prune: the middle of Algorithm 1."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -7,7 +8,17 @@ import numpy as np
 from dsht.basis import Array
 from dsht.grid.drawing import preconditioner
 from dsht.grid.greedy import NEARLY_EXACT
-from dsht.grid.least_squares import Solution, adjoint_times, energy, gram, row_weights, solve, solve_normal
+from dsht.grid.least_squares import (
+    Solution,
+    adjoint_times,
+    columns,
+    energy,
+    gram,
+    refined,
+    row_weights,
+    solve,
+    solve_normal,
+)
 from dsht.grid.samples import Samples, Terms, usable_part
 
 SIGNIFICANT = 25  # a coefficient's square over its variance
@@ -19,7 +30,7 @@ class Estimate(NamedTuple):
     terms: Terms
     misfit: float  # the residual's share of the values, on the estimation points
     candidates: Array  # the merged support, before pruning
-    is_exact: bool = False
+    exact: Array | None = None  # the coefficients of every output, if the terms leave nothing over
 
 
 class Moments(NamedTuple):
@@ -44,37 +55,62 @@ def estimate(samples: Samples, known: Terms, support: Array) -> Estimate:
     """Least squares on the estimation points, pruned to the s largest terms."""
     merged = distinct(np.concatenate([known.indices, support]))
     points, values = samples.random_runs(0)
-    matrix, values = samples.bases.matrix(points, merged), values @ samples.mixing
+    for weights, matrix in _weighted(samples, points, merged):
+        mixtures = values @ samples.mixing * weights
+        prune = _largest if samples.grid.pairing == "energy" else _strongest
+        kept, coefficients, solution = prune(matrix, mixtures, samples.sparsity)
+        terms, matrix = Terms(merged[kept], coefficients), columns(matrix, kept)
+        if (misfit := _share(mixtures - matrix @ coefficients, mixtures)) < NEARLY_EXACT:
+            exact = _every_output(matrix, values * samples.scale * weights, solution, samples.floor)
+            return Estimate(terms, misfit, merged, exact)
+    return Estimate(terms, misfit, merged)
+
+
+def _weighted(samples: Samples, points: Array, indices: Array) -> Iterator[tuple[Array, Array]]:
+    """Row weights to try in turn, each with its matrix."""
+    matrix = samples.bases.matrix(points, indices)
     if samples.grid.pairing == "energy":
         weights = preconditioner(samples.bases, points)[:, None]
-        matrix, values = matrix * weights, values * weights
-        solution, _ = solve(matrix, values)
-        largest = np.argsort(-energy(solution.coefficients), kind="stable")[: samples.sparsity]
-        kept, coefficients = solution.kept[largest], solution.coefficients[largest]
-        misfit = _share(values - matrix[:, kept] @ coefficients, values)
-        return Estimate(Terms(merged[kept], coefficients), misfit, merged, misfit < NEARLY_EXACT)
-    # Rows of one size suit an exact function, whose products may span decades; noise is the same in all rows.
-    for weights in (1.0,) if samples.bases.is_fourier.all() else (row_weights(matrix), 1.0):
-        kept, solution, residual = pruned(matrix * weights, values * weights, samples.sparsity)
-        if (misfit := _share(residual, values * weights)) < NEARLY_EXACT:
-            break
-    return Estimate(Terms(merged[kept], solution.coefficients), misfit, merged, misfit < NEARLY_EXACT)
+        yield weights, matrix * weights
+        return
+    # Rows of one size suit an exact function, whose products may span decades. Noise is alike in all rows.
+    if not samples.bases.is_fourier.all():
+        weights = row_weights(matrix)
+        yield weights, matrix * weights
+    yield np.ones((len(points), 1)), matrix
 
 
-def pruned(matrix: Array, values: Array, count: int) -> tuple[Array, Solution, Array]:
-    """The `count` columns that matter most, their solution and its residual."""
-    kept, products = np.arange(matrix.shape[1]), gram(matrix)
-    solution, residual = solve(matrix, values, products)
-    kept = kept[solution.kept]
-    if len(kept) > count:
-        kept, _ = strongest(products, adjoint_times(matrix, values), kept, count)
-        solution, residual = solve(matrix[:, kept], values, products[np.ix_(kept, kept)])
-        kept = kept[solution.kept]
-    return kept, solution, residual
+def _largest(matrix: Array, values: Array, count: int) -> tuple[Array, Array, Solution | None]:
+    """The paper's (b_T)_s."""
+    solution, _ = solve(matrix, values)
+    largest = np.argsort(-energy(solution.coefficients), kind="stable")[:count]
+    return solution.kept[largest], solution.coefficients[largest], None
 
 
-def strongest(products: Array, moments: Array, kept: Array, count: int) -> tuple[Array, Solution]:
-    """Backward elimination, in a few steps."""
+def _strongest(matrix: Array, values: Array, count: int) -> tuple[Array, Array, Solution | None]:
+    """The columns that lower the residual most, solved again without the others."""
+    kept, solution = strongest(gram(matrix), adjoint_times(matrix, values), count)
+    return kept, refined(columns(matrix, kept), values, solution)[0].coefficients, solution
+
+
+def _every_output(matrix: Array, values: Array, factored: Solution | None, floor: float) -> Array:
+    """Coefficients, with zeros for those at rounding level."""
+    if factored is None:
+        solution, residual = solve(matrix, values)
+    else:
+        first = factored.apply(adjoint_times(matrix, values))
+        solution, residual = refined(matrix, values, Solution(np.arange(len(first)), first, factored.inverse))
+    noise = energy(residual.T) / max(len(values) - len(solution.kept), 1)
+    rounding = floor**2 * energy(values.T) / len(values)
+    least = np.outer(solution.variances, np.maximum(4 * SIGNIFICANT * noise, rounding))
+    coefficients = np.zeros((matrix.shape[1], values.shape[1]), solution.coefficients.dtype)
+    coefficients[solution.kept] = solution.coefficients * (np.abs(solution.coefficients) ** 2 > least)
+    return coefficients
+
+
+def strongest(products: Array, moments: Array, count: int) -> tuple[Array, Solution]:
+    """Backward elimination down to `count` columns, in a few steps."""
+    kept = np.arange(len(products))
     step = max(1, (len(kept) - count + 3) // 4)
     while True:
         solution = solve_normal(products[np.ix_(kept, kept)], moments[kept])

@@ -7,6 +7,7 @@ each product, and picks that later ones make needless are dropped.
 import numpy as np
 
 from dsht.basis import Array
+from dsht.basis.product import batches
 from dsht.grid.least_squares import DEPENDENT, adjoint_times, energy, gram, solve
 
 NEARLY_EXACT = 1e-7  # below this share of the values, a residual without structure is the model's rounding
@@ -23,10 +24,12 @@ def choose_pairs(
     `values` is `(points, columns)`. `start` is a first guess. A residual of norm `floor` is zero.
     """
     search = _Search(left, right, values, allowed, floor)
-    if allowed.sum() <= 0.7 * len(values) and len(start) < 0.8 * max(allowed.shape):
+    spare = len(values) - allowed.sum()
+    if spare >= (0.3 * len(values) if len(values) > 500 else 0) and len(start) < 0.8 * max(allowed.shape):
         start = np.flatnonzero(allowed)
     most = max(1, min(2 * limit + 4, int(0.6 * len(values))))
     search.add(start)
+    has_seen_all = len(search.pairs) == allowed.sum() and spare >= 0.3 * len(values)
     best = None
     for sweep in range(SWEEPS):
         if sweep:
@@ -41,7 +44,7 @@ def choose_pairs(
         if best is not None and not exact and search.left_over > 0.8 * best[0]:
             return best[1] if best[0] < search.left_over else (search.pairs, search.coefficients, False)
         best = search.left_over, (search.pairs, search.coefficients, exact)
-        if search.is_exact or len(start) == allowed.sum():
+        if search.is_exact or has_seen_all:
             break
     return search.pairs, search.coefficients, exact
 
@@ -69,7 +72,8 @@ class _Search:
         p, q = np.divmod(pairs, len(self._right))
         rows = self._left[p]
         rows = rows.astype(np.result_type(rows, self._right), copy=False)
-        rows *= self._right[q]
+        for part in batches(*rows.shape):
+            rows[part] *= self._right[q[part]]
         return rows
 
     def add(self, pairs: Array, rows: Array | None = None, across: Array | None = None) -> None:
@@ -114,7 +118,7 @@ class _Search:
 
     def grow(self, count: int) -> bool:
         """Add up to `count` columns. False if none helps."""
-        listed = self._shortlist(2 * count + 24)
+        listed = self._shortlist(count + min(count, 60) + 24)
         rows = self._columns(listed)
         across = adjoint_times(self._rows.T, rows.T)
         inside, products = self._solution.inverse @ across, gram(rows.T)
@@ -148,7 +152,8 @@ class _Search:
             left, right = self._left, self._right
             if left.size * len(right) > _SINGLE:
                 left, right = (a.astype("c8" if a.dtype.kind == "c" else "f4") for a in (left, right))
-            self._scoring = left, right, np.abs(left) ** 2 @ (np.abs(right) ** 2).T + 1e-30
+            sizes = np.abs(left) ** 2, np.abs(right) ** 2
+            self._scoring = left, right, sizes[0] @ sizes[1].T + 1e-30
         left, right, norms = self._scoring
         residual = self._residual.conj() / np.abs(self._residual).max()
         if left.real.dtype == np.float32:

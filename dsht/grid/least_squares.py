@@ -3,9 +3,10 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import get_blas_funcs, get_lapack_funcs
+from scipy.linalg import get_lapack_funcs
 
 from dsht.basis import Array
+from dsht.basis.product import batches
 
 DEPENDENT = 1e-11  # a column with a smaller squared share outside the others' span adds nothing
 
@@ -46,10 +47,15 @@ def adjoint_times(matrix: Array, other: Array) -> Array:
 
 def gram(matrix: Array) -> Array:
     """Aᴴ·A."""
-    if matrix.dtype.kind != "c" or matrix.shape[1] < 100:
+    if matrix.dtype.kind != "c" or min(matrix.shape) < 100:
         return matrix.conj().T @ matrix
-    upper = get_blas_funcs("herk", (matrix,))(1.0, matrix, trans=2)
-    return upper + np.triu(upper, 1).conj().T
+    # In real parts, for half the work of a general product. SciPy's herk would hold the interpreter's lock.
+    real, mixed = np.zeros((2, matrix.shape[1], matrix.shape[1]))
+    for rows in batches(*matrix.shape):
+        parts = np.concatenate([matrix[rows].real, matrix[rows].imag])
+        real += parts.T @ parts
+        mixed += parts[: len(parts) // 2].T @ parts[len(parts) // 2 :]
+    return real + 1j * (mixed - mixed.T)
 
 
 def solve_normal(products: Array, moments: Array) -> Solution:
@@ -69,13 +75,21 @@ def solve_normal(products: Array, moments: Array) -> Solution:
 
 
 def solve(matrix: Array, values: Array, products: Array | None = None) -> tuple[Solution, Array]:
-    """The solution and its residual. One step of refinement wins back the digits that Aᴴ·A costs."""
+    """The solution and its residual."""
     solution = solve_normal(gram(matrix) if products is None else products, adjoint_times(matrix, values))
-    if not np.array_equal(solution.kept, np.arange(matrix.shape[1])):
-        matrix = matrix[:, solution.kept]
+    return refined(columns(matrix, solution.kept), values, solution)
+
+
+def refined(matrix: Array, values: Array, solution: Solution) -> tuple[Solution, Array]:
+    """One step of refinement wins back the digits that Aᴴ·A costs. `matrix` has only the kept columns."""
     coefficients = solution.coefficients
     coefficients = coefficients + solution.apply(adjoint_times(matrix, values - matrix @ coefficients))
     return solution._replace(coefficients=coefficients), values - matrix @ coefficients
+
+
+def columns(matrix: Array, kept: Array) -> Array:
+    """`matrix[:, kept]`, without a copy if that is all of it."""
+    return matrix if np.array_equal(kept, np.arange(matrix.shape[1])) else matrix[:, kept]
 
 
 def row_weights(matrix: Array) -> Array:

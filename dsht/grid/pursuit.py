@@ -9,7 +9,7 @@ from dsht.grid import sparse_transform
 from dsht.grid.design import joins, middle
 from dsht.grid.greedy import choose_pairs
 from dsht.grid.layout import Block, Role
-from dsht.grid.least_squares import energy, row_weights
+from dsht.grid.least_squares import columns, energy, row_weights
 from dsht.grid.samples import Samples, Terms, usable_part
 from dsht.grid.steps import Key, Step, Steps
 
@@ -21,7 +21,7 @@ class Found(NamedTuple):
 
     indices: Array  # (parts, inputs in the range)
     factors: Array  # each part's function at the first anchor
-    values: Array  # the sum at the first anchor of all terms with that part; NaN where that is unknown
+    values: Array  # (parts, mixtures): the sum of all terms with that part at the first anchor, or NaN
 
 
 def identify(blocks: list[Block], known: Key) -> Steps:
@@ -65,12 +65,13 @@ def entries(samples: Samples, b: int, known: Terms) -> Found:
         sizes = energy(coefficients)
         total = energy(basis.transform(x, whole)).sum() if len(known.indices) else sizes.sum()
         largest = np.argsort(-sizes)[:limit]
-        largest = largest[sizes[largest] > samples.floor**2 * total]
+        if not basis.is_discrete:  # among discrete inputs, an entry may have cancelled at every anchor
+            largest = largest[sizes[largest] > samples.floor**2 * total]
         indices, coefficients = basis.first + largest, coefficients[largest]
     else:
         indices, coefficients = _around_failures(samples, block.start, x[points], values[points])
     factors = basis.evaluate(samples.layout.anchors[:1, block.start], indices)[0]
-    return Found(indices[:, None], factors, _at_first_anchor(coefficients, anchors) * factors)
+    return Found(indices[:, None], factors, _at_first_anchor(coefficients, anchors) * factors[:, None])
 
 
 def _around_failures(samples: Samples, j: int, x: Array, values: Array) -> tuple[Array, Array]:
@@ -107,49 +108,60 @@ def _around_failures(samples: Samples, j: int, x: Array, values: Array) -> tuple
 
 def pair(samples: Samples, b: int, known: Terms, left: Found, right: Found) -> Found:
     """Which parts of two neighbouring ranges belong together."""
-    block, whole = samples.layout.blocks[b], samples.block(b)
-    points, anchors = usable_part(whole)
     allowed = np.ones((len(left.indices), len(right.indices)), bool)
     if samples.grid.order is not None:
         counts = (np.count_nonzero(side.indices, axis=1) for side in (left, right))
         allowed = np.add.outer(*counts) <= samples.grid.order
-    pairs = _matches(left.values, right.values, allowed)
-    if len(points) < 3 or not allowed.any():  # nothing to solve with: the parent sorts out the guesses
-        pairs = np.union1d(pairs, np.flatnonzero(allowed)[: 8 * samples.sparsity])
-        at_anchor = np.full(len(pairs), np.nan)
-    else:
-        w, split = samples.layout.nodes_of(b)[points], left.indices.shape[1]
-        tables = (
-            samples.bases.part(block.start, block.start + split).matrix(w[:, :split], left.indices),
-            samples.bases.part(block.start + split, block.stop).matrix(w[:, split:], right.indices),
-        )
-        residual = samples.residual(b, known, whole)
-        values, whole = (a[points][:, anchors].reshape(len(points), -1) for a in (residual, whole))
-        if not samples.bases.is_fourier[block.start : block.stop].all():
-            weights = [row_weights(table) for table in tables]
-            tables = tables[0] * weights[0], tables[1] * weights[1]
-            values, whole = values * weights[0] * weights[1], whole * weights[0] * weights[1]
-        unit = np.abs(whole).max() or 1.0
-        floor = samples.floor * float(np.linalg.norm(whole / unit))
-        pairs, coefficients, _ = choose_pairs(
-            *tables, values / unit, allowed, pairs[: len(points) // 2], 2 * samples.sparsity, floor
-        )
-        at_anchor = unit * _at_first_anchor(coefficients, anchors)
+    pairs, coefficients = _solved(samples, b, known, left, right, allowed)
     p, q = np.divmod(pairs, max(len(right.indices), 1))
     factors = left.factors[p] * right.factors[q]
-    return Found(np.hstack([left.indices[p], right.indices[q]]), factors, at_anchor * factors)
+    return Found(np.hstack([left.indices[p], right.indices[q]]), factors, coefficients * factors[:, None])
+
+
+def _solved(
+    samples: Samples, b: int, known: Terms, left: Found, right: Found, allowed: Array
+) -> tuple[Array, Array]:
+    """Flat positions in `allowed`, and the coefficients of those pairs at the first anchor."""
+    block, whole = samples.layout.blocks[b], samples.block(b)
+    points, anchors = usable_part(whole)
+    guess = _matches(left.values, right.values, allowed)
+    if len(points) < 3 or not allowed.any():  # nothing to solve with: the parent sorts out the guesses
+        pairs = np.union1d(guess, np.flatnonzero(allowed)[: 8 * samples.sparsity])
+        return pairs, np.full((len(pairs), whole.shape[2]), np.nan)
+    w, split = samples.layout.nodes_of(b)[points], left.indices.shape[1]
+    first = samples.bases.part(block.start, block.start + split).matrix(w[:, :split], left.indices)
+    second = samples.bases.part(block.start + split, block.stop).matrix(w[:, split:], right.indices)
+    residual = samples.residual(b, known, whole)
+    values, whole = (a[points][:, anchors].reshape(len(points), -1) for a in (residual, whole))
+    if not samples.bases.is_fourier[block.start : block.stop].all():
+        for table in (first, second):
+            weights = row_weights(table)
+            table *= weights
+            values, whole = values * weights, whole * weights
+    unit = np.abs(whole).max() or 1.0
+    values, floor = values / unit, samples.floor * float(np.linalg.norm(whole / unit))
+    if block.anchors == 1 and len(guess) == max(allowed.shape):
+        # Every part has its match, so the coefficients are known too. One product shows if they are right.
+        p, q = np.divmod(guess, allowed.shape[1])
+        coefficients = left.values[p] / (left.factors[p] * right.factors[q])[:, None]
+        misses = values - (columns(first, p) * second[:, q]) @ (coefficients / unit)
+        if np.linalg.norm(misses) <= 2 * floor:
+            return guess, coefficients
+    start = guess[: len(points) // 2]
+    pairs, coefficients, _ = choose_pairs(first, second, values, allowed, start, 2 * samples.sparsity, floor)
+    return pairs, unit * _at_first_anchor(coefficients, anchors)
 
 
 def _at_first_anchor(coefficients: Array, anchors: Array) -> Array:
-    """One number for each part, from coefficients `(parts, anchors · mixtures)`."""
-    mixtures = coefficients.shape[1] // len(anchors)
-    return coefficients[:, :mixtures] @ 0.618 ** np.arange(mixtures) * (1 if anchors[0] == 0 else np.nan)
+    """From `(parts, anchors · mixtures)`; NaN if the first anchor was lost to failed runs."""
+    return coefficients[:, : coefficients.shape[1] // len(anchors)] * (1 if anchors[0] == 0 else np.nan)
 
 
 def _matches(left: Array, right: Array, allowed: Array) -> Array:
     """A first guess. A term that shares neither part with another has one value at the anchor, seen twice."""
     if not allowed.size:
         return np.zeros(0, int)
+    left, right = (side @ 0.618 ** np.arange(side.shape[1]) for side in (left, right))
     gaps = np.abs(np.subtract.outer(left, right))
     gaps[~allowed | np.isnan(gaps)] = np.inf
     nearest = gaps.argmin(axis=1)

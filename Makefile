@@ -1,0 +1,32 @@
+# Each target sets up what it needs in .venv. Choose another Python with `make PYTHON=python3.13 test`.
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: demo test lint benchmarks
+.PRECIOUS: $(VENV)/has-%
+
+demo: $(VENV)/has-demo
+	$(BIN)/dsht run workflows/diffusion/grid.toml
+
+test: $(VENV)/has-test
+	$(BIN)/pytest -n 2 -q
+
+lint: $(VENV)/has-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+benchmarks: $(VENV)/has-benchmarks
+	for name in recovery speed scale campaign scatter_accuracy scatter_scale; do \
+		$(BIN)/python workflows/benchmarks/$$name.py || exit; \
+	done
+
+$(VENV)/has-%: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet --disable-pip-version-check --editable '.[$*]'
+	touch $@
+
+$(BIN)/pip:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "dsht needs Python 3.11 or later")'
+	$(PYTHON) -m venv $(VENV)
