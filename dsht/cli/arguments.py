@@ -116,7 +116,7 @@ def _fit(commands: Any) -> None:
     _outputs(parser)
     parser.add_argument("--ignore", metavar="A,B", **_NAMES, help="columns to leave out")
     parser.add_argument("--save", metavar="PATH", help="keep the result for report, predict and export")
-    parser.add_argument("--seed", metavar="N", type=int, default=0, help="of the cross-validation's folds")
+    parser.add_argument("--seed", metavar="N", type=_seed, default=0, help="of the cross-validation's folds")
     parser.add_argument("--workers", metavar="N", type=_count, help="threads (default: one for each core)")
     _json(parser)
     _reading(parser)
@@ -199,6 +199,12 @@ def _writing(parser: ArgumentParser) -> None:
 def _count(word: str) -> int:
     if not word.isdecimal() or int(word) < 1:
         raise ArgumentTypeError(f"{word!r} is not a whole number above 0")
+    return int(word)
+
+
+def _seed(word: str) -> int:
+    if not word.isdecimal():
+        raise ArgumentTypeError(f"{word!r} is not a whole number from 0 up")
     return int(word)
 
 

@@ -21,6 +21,11 @@ from dsht.files.text import noting
 def run(arguments: Namespace) -> None:
     if arguments.save is not None and kind_of(arguments.save) not in (None, "result"):
         raise ValueError(f"{arguments.save} holds a campaign's runs; save the result somewhere else")
+    if "," in str(arguments.inputs) and not arguments.inputs.exists():
+        raise ValueError(
+            "--inputs takes a file of distributions, not names; without it, all other columns are "
+            "inputs, except those in --ignore"
+        )
     paths = [path for path in (arguments.table, arguments.values) if path is not None]
     with noting() as notes:
         inputs, groups = (None, {}) if arguments.inputs is None else read_inputs(arguments.inputs)

@@ -14,10 +14,15 @@ def run(arguments: Namespace) -> None:
         keys = ("runs", "missing", "disk", "memory", "width", "depth")
         show_json({"store": file.store} | {key: int(getattr(plan, key)) for key in keys})
         return
+    runs = f"{plan.runs:,}"
+    if getattr(file.campaign._design, "tolerance", None) is not None:
+        runs = f"at most {runs}"
+    if plan.missing < plan.runs:
+        runs += f" ({plan.runs - plan.missing:,} made already)"
     lines = {
         "store": file.store,
         "inputs": f"{len(file.campaign.input_names):,}",
-        "runs": f"{plan.runs:,}" + f" ({plan.missing:,} still to make)" * (plan.missing != plan.runs),
+        "runs": runs,
         "disk": f"about {_size(plan.disk)}" + " for one output" * (file.campaign._outputs is None),
         "memory": f"about {_size(plan.memory)}",
         "recovery": f"a graph {plan.width:,} tasks wide and {plan.depth:,} deep",

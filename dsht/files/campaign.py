@@ -62,6 +62,8 @@ def _within(path: Path) -> Iterator[None]:
 def _document(path: Path) -> dict[str, Any]:
     if path.suffix.lower() in (".csv", ".tsv", ".xlsx", ".npy", ".npz"):
         raise ValueError(f"{path} is a table, not a campaign file; `dsht fit` reads tables")
+    if (path / "zarr.json").exists():
+        raise ValueError(f"{path} is a store, but its campaign file (TOML) is needed here")
     document = parse_toml(str(path), *decode(read_bytes(path, MAX_BYTES), str(path)))
     for key, value in document.items():
         if key not in ("store", *_TABLES):

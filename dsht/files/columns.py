@@ -52,9 +52,9 @@ def input_columns(
     varying = [name for name in names if name not in fixed]
     if all(name in found for name in varying):
         return found
-    free = [column for column in range(len(table.labels)) if column not in (outputs or ())]
+    free = sorted(set(range(len(table.labels))) - set(outputs or ()))
     if found or not _unnamed(table, free):
-        unclaimed = [column for column in free if column not in found.values()]
+        unclaimed = sorted(set(free) - set(found.values()))
         raise table.lacks([name for name in varying if name not in found], unclaimed)
     if len(free) > len(names) and table.is_index(free[0]):
         free = free[1:]

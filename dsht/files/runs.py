@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from dsht.basis import Array
+from dsht.basis.inputs import MAX_INPUTS
 from dsht.errors import listing
 from dsht.files.cells import is_missing
 from dsht.files.columns import (
@@ -114,6 +115,11 @@ def _other_columns(table: Table, outputs: Sequence[int]) -> dict[str, int]:
     if not columns:
         raise ValueError(
             f"{table.source} has no columns of numbers besides the outputs, so there are no inputs"
+        )
+    if len(columns) > MAX_INPUTS:
+        raise ValueError(
+            f"{table.source}: its {len(columns):,} other columns would be inputs, past the limit of "
+            f"{MAX_INPUTS:,}; name the inputs with --inputs"
         )
     names = [table.labels[column] or f"x{k + 1}" for k, column in enumerate(columns)]
     if len(set(names)) < len(names):

@@ -228,3 +228,11 @@ def test_decimal_commas_are_read_right_or_not_at_all(read, table, separator):
         assert "--decimal" in str(error)
         found = read(text, decimal=",")
     np.testing.assert_array_equal(found, table)
+
+
+def test_a_long_field_beside_unnamed_inputs(read):
+    field = np.arange(4 * 20_000.0).reshape(4, -1)
+    content = saved(np.savez, X=TRUTH[:, :2], y=field)
+    np.testing.assert_array_equal(read(content), np.hstack([TRUTH[:, :2], field]))
+    with pytest.raises(ValueError, match="past the limit of 10,000"):
+        read(content, inputs=None, outputs=["X"])
