@@ -5,6 +5,8 @@ import ipaddress
 import os
 import signal
 import socket
+import subprocess
+import sys
 import time
 from contextlib import suppress
 
@@ -218,3 +220,28 @@ def test_a_missing_batch_system_or_a_bad_option(tmp_path, monkeypatch):
         pass
     with pytest.raises(ValueError, match="colour"), batch(tmp_path, options={"colour": 1}).open():
         pass
+
+
+def test_ctrl_c_on_processes_is_quiet_and_leaves_no_solver(tmp_path):
+    (tmp_path / "campaign.toml").write_text(
+        """
+        store = "s.zarr"
+        model.command = ["sh", "-c", "echo $$ > ../part; mv ../part ../../solver; exec sleep 99", "{{ a }}"]
+        inputs.a = { distribution = "uniform", low = 0, high = 1 }
+        design = { kind = "scatter", runs = 10 }
+        cluster = { kind = "processes", workers = 1 }
+        """
+    )
+    # Tests that run in the background inherit an ignored SIGINT.
+    start = "import signal as s, dsht.cli; s.signal(s.SIGINT, s.default_int_handler); exit(dsht.cli.main())"
+    command = [sys.executable, "-c", start, "run", "campaign.toml", "--quiet"]
+    with subprocess.Popen(command, cwd=tmp_path, stderr=subprocess.PIPE, start_new_session=True) as driver:
+        try:
+            while not (tmp_path / "solver").exists() and driver.poll() is None:
+                time.sleep(0.05)
+            os.killpg(driver.pid, signal.SIGINT)
+            _, words = driver.communicate(timeout=60)
+        finally:
+            driver.kill()
+    assert driver.returncode == 130 and b"Traceback" not in words
+    assert not psutil.pid_exists(int((tmp_path / "solver").read_text()))

@@ -27,8 +27,9 @@ sleep ${2:-100}
 echo 1
 """
 OWNER = """
-import subprocess, sys, pathlib, numpy
+import pathlib, signal, subprocess, sys, numpy
 from dsht.models import Command, Setting, as_model
+signal.signal(signal.SIGINT, signal.default_int_handler)  # tests run in the background inherit SIG_IGN
 command = ["./family", sys.argv[2]]
 function = as_model(lambda x: subprocess.run(command), timeout=99)
 model = Command(command) if sys.argv[1] == "command" else function
