@@ -62,7 +62,7 @@ def _warn_of_rows(table: Table, inputs: Inputs, outside: Array, complete: Array)
         )
         warn(
             f"{table.source}: outside the range of {names}, where the surrogate cannot be trusted: "
-            + rows(outside.any(axis=1))
+            + rows(np.asarray(outside.any(axis=1)))
         )
     if not complete.all():
         warn(f"{table.source}: no prediction where an input has no value: {rows(~complete)}")
