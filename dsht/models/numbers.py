@@ -11,6 +11,8 @@ _FINITE = re.compile(
 # The forms with # and with brackets come from Microsoft's C library.
 _NAN = re.compile(r"[-+]?(?:nan(?:\(\w*\)|[qs])?|1\.#(?:ind|[qs]nan)0*)", re.IGNORECASE)
 _INFINITE = re.compile(r"(?P<sign>[-+]?)(?:inf(?:inity)?|1\.#inf0*)", re.IGNORECASE)
+_LOST = re.compile(r"n/?a|none|null|#\S*|[-*?]*|[-+(]?\d[\d.,\s']*(?:[ed][-+]?\d*)?[-)]?", re.IGNORECASE)
+_VERSION = re.compile(r"\d+(?:\.\d\d?){2,}")
 
 
 def parse_number(text: str) -> float:
@@ -35,6 +37,6 @@ def is_number(text: str) -> bool:
 
 
 def is_remark(text: str) -> bool:
-    """Whether text is words such as "converged", and neither a number nor what stands in for a lost one."""
-    word = text.strip().casefold()
-    return word[:1].isalpha() and word not in ("n/a", "na", "none", "null") and not is_number(word)
+    """Whether text is, say, "converged" or a date: neither a number nor what is left of one."""
+    word = text.strip()
+    return bool(_VERSION.fullmatch(word)) or not (is_number(word) or _LOST.fullmatch(word))

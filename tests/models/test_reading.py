@@ -104,6 +104,7 @@ def test_json_keys():
     ("file", "text", "outputs"),
     [
         ("o.json", '{"p": 1, "v": [2, 3], "status": "ok"}', {"p": 1, "v": [2, 3]}),
+        ("o.json", '{"p": 1, "at": "2026-01-01T10:00", "version": "2.1.0", "log": "3 notes"}', {"p": 1}),
         ("o.csv", "p,status,v\n1,converged,2\n", {"p": 1, "v": 2}),
         ("o.csv", "1, 2, 3\n", [1, 2, 3]),
         ("o.dat", "# u\n1.5D+03\n", 1500),
