@@ -1,4 +1,4 @@
-"""The mix of a search's contenders that predicts held-out runs best (Breiman, *Stacked Regressions*, 1996)."""
+"""The mix of a search's contenders that predicts held-out runs best: stacked regression."""
 
 from typing import NamedTuple
 

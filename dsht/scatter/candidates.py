@@ -71,7 +71,7 @@ class Children:
         terms = self.matching(residual, count)
         # Each is measured against its own scatter, so that one outlying run is no evidence.
         shares = self._sample.dictionary.products(self._sample.table, terms) * strongest(residual).conj()
-        level = 1.5 * np.log(len(self) + 1)
+        level = 1.75 * np.log(len(self) + 1)
         return terms[squared(shares.sum(axis=1)) > level * row_squares(shares)]
 
     def _terms(self, places: Array) -> Array:

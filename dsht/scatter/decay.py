@@ -66,8 +66,9 @@ class Decay:
         sizes = (effects[self._degree + raised] + effects[factors])[degree]
         sizes += effects[slots].sum(axis=1)[:, None]
         used, place = np.unique(dictionary.input[parents], return_inverse=True)
-        links = effects[self._pair_slots(used[:, None], dictionary.input[factors])]
-        links[used[:, None] == dictionary.input[factors]] = -np.inf
+        links = effects[self._pair_slots(used[:, None], np.arange(len(dictionary.bases)))]
+        links[used >= 0, used[used >= 0]] = -np.inf
+        links = links[:, dictionary.input[factors]]
         for column in place.reshape(parents.shape).T:
             sizes += links[column]
         return sizes
@@ -93,7 +94,7 @@ class Decay:
         for _ in range(25):
             scaled = residual / diagonal
             now = residual @ scaled
-            if now < 1e-3:
+            if now < 0.05:
                 break
             direction = scaled + now / before * direction
             image = direction + transposed @ (curvature * (matrix @ direction))
@@ -142,8 +143,8 @@ def _linear_model(dictionary: Dictionary, pairs: int) -> list[Any]:
             (which, 2.5),
             (which, 0.5 * steps),
             (which, 1.5 * logarithm),
-            (which, 1.0 * odd),
-            (own, 1.0),
+            (which, 0.7 * odd),
+            (own, 0.7),
         ),
         _block(
             len(degrees),
@@ -153,7 +154,7 @@ def _linear_model(dictionary: Dictionary, pairs: int) -> list[Any]:
             (degrees, 0.7),
         ),
         _block(TOP_ORDER + 1, (np.arange(TOP_ORDER + 1), 1.5)),
-        _block(pairs, (np.arange(pairs), 1.5)),
+        _block(pairs, (np.arange(pairs), 2.0)),
     ]
 
 

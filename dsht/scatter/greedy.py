@@ -39,7 +39,7 @@ def pursue(sample: Sample, decay: Decay, start: Sum, size: int, trust: float, *,
             best = latest
         # Out of room, further rounds pay only where the terms fall off very fast.
         crowded = len(found.terms) > 0.9 * room and latest.error > 1e-3
-        if best.exact or crowded or stalls == 2:
+        if best.exact or crowded or stalls > (size < room / 3):  # a small round is cheap, and may stall once
             break
         decay.learn_sizes(found.terms[1:], _sizes(found)[1:])
         size = min(round(1.6 * len(found.terms)) + 8, room)

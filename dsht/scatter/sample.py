@@ -64,6 +64,10 @@ def row_squares(rows: Array) -> Array:
 def largest(scores: Array, count: int) -> Array:
     """Flat positions of the `count` highest finite scores, highest first."""
     flat = scores.ravel()
-    places = np.argpartition(flat, -count)[-count:] if 0 < count < len(flat) else np.arange(len(flat))
-    places = places[np.argsort(-flat[places], kind="stable")][:count]
-    return places[flat[places] > -np.inf]
+    # `argpartition` would do, but it crawls where many scores are equal.
+    bar = np.partition(flat, -count)[-count] if 0 < count < len(flat) else -np.inf
+    places = np.flatnonzero(flat > bar)
+    places = places[np.argsort(-flat[places], kind="stable")]
+    if bar > -np.inf:
+        places = np.append(places, np.flatnonzero(flat == bar)[:count])
+    return places[:count]

@@ -30,7 +30,7 @@ def shrink(sample: Sample, decay: Decay, start: Selection) -> Iterator[tuple[Sum
     odds, residual, size = usual, sample.values, fewest
     if start.error < 0.5:
         pool.renew(np.zeros(1, int), start.found.terms[1:])
-        noise, residual = start.error**2 / 2, start.residual
+        noise, residual = start.error**2 / 10, start.residual
         variances = np.append(1, squared(start.found.coefficients[1:]).mean(axis=1) + noise / len(sample))
         size = max(size, 3 * len(variances))
     while True:
