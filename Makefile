@@ -12,14 +12,14 @@ demo: $(VENV)/has-demo
 test: $(VENV)/has-test
 	$(BIN)/pytest -n 2 -q
 
-lint: $(VENV)/has-lint
+lint: $(VENV)/has-test $(VENV)/has-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
 benchmarks: $(VENV)/has-benchmarks
-	for name in recovery speed scale campaign scatter_accuracy scatter_scale; do \
+	for name in recovery speed scale parallel campaign scatter_accuracy scatter_scale; do \
 		$(BIN)/python workflows/benchmarks/$$name.py || exit; \
 	done
 

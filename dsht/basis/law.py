@@ -24,9 +24,8 @@ class Law:
     a SciPy name with parameters where there is one, and otherwise a table: never code.
     """
 
-    def __init__(self, distribution: Any, description: dict[str, Any] | None = None) -> None:
+    def __init__(self, distribution: Any) -> None:
         self.source = source = _frozen(distribution)
-        self._newer = not hasattr(source, "ppf")
         with np.errstate(all="ignore"):
             low, high = source.support()
         if np.ndim(low) or np.ndim(high):
@@ -38,22 +37,42 @@ class Law:
                 f"the parameters of {_spell(_by_name(source))} are not valid: a scale must be above 0, "
                 "and SciPy's uniform(loc, scale) runs from loc to loc + scale"
             )
-        self.support = float(low), float(high)
-        self.is_discrete = _is_discrete(source)
-        self.description = description or _by_name(source) or self._tabulate()
+        self.description = _by_name(source) or self._tabulate()
 
     @classmethod
     def restore(cls, description: dict[str, Any]) -> "Law":
+        """The distribution itself is made on first use: importing SciPy's takes longer than a `status`."""
+        law = cls.__new__(cls)
+        law.description = description
+        return law
+
+    @cached_property
+    def source(self) -> Any:
         from scipy import stats
 
-        if "atoms" in description:
-            return cls(stats.rv_discrete(values=(description["atoms"], description["weights"])), description)
-        if "quantiles" in description:
-            return cls(_Table(description), description)
-        family = getattr(stats, description["name"], None)
+        described = self.description
+        if "atoms" in described:
+            return stats.rv_discrete(values=(described["atoms"], described["weights"]))()
+        if "quantiles" in described:
+            return self._table
+        family = getattr(stats, described["name"], None)
         if not isinstance(family, stats.rv_continuous | stats.rv_discrete):
-            raise ValueError(f"SciPy has no distribution called {description['name']!r}")
-        return cls(family(**description["parameters"]))
+            raise ValueError(f"SciPy has no distribution called {described['name']!r}")
+        return family(**described["parameters"])
+
+    @cached_property
+    def support(self) -> tuple[float, float]:
+        with np.errstate(all="ignore"):
+            low, high = self.source.support()
+        return float(low), float(high)
+
+    @cached_property
+    def is_discrete(self) -> bool:
+        return _is_discrete(self.source)
+
+    @property
+    def _newer(self) -> bool:
+        return not hasattr(self.source, "ppf")
 
     def __repr__(self) -> str:
         return _spell(self.description)
@@ -192,8 +211,10 @@ def _is_discrete(source: Any) -> bool:
 def _by_name(source: Any) -> dict[str, Any] | None:
     from scipy import stats
 
-    family: Any = getattr(source, "dist", None)
-    if family is None or type(getattr(stats, str(family.name), None)) is not type(family):
+    if not hasattr(source, "dist"):
+        return None
+    family = source.dist
+    if type(getattr(stats, str(family.name), None)) is not type(family):
         return None
     shapes = family.shapes.replace(",", " ").split() if family.shapes else []
     defaults = {"loc": 0} if _is_discrete(source) else {"loc": 0, "scale": 1}

@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -41,7 +41,7 @@ class Status:
 
 
 class Campaign:
-    """A design for some inputs, and the store of its runs. Nothing is written before the first run or `ask`."""
+    """A design for some inputs, and the store of its runs. Making one writes nothing."""
 
     def __init__(self, inputs: Any, design: Grid | Scatter, store: Any = None) -> None:
         if not isinstance(design, Grid | Scatter):
@@ -93,8 +93,8 @@ class Campaign:
         progress: bool = False,
     ) -> Expansion:
         """Sample, then recover. The keywords are those of `learn`."""
-        force, ready = Workforce(client, workers), self._prepare(model, vectorized, timeout)
-        with self._ledger() as ledger:
+        force = Workforce(client, workers)
+        with self._prepared(model, vectorized, timeout) as ready, self._ledger() as ledger:
             self._sample(ledger, ready, force, retry_failed, accept_changed_model, progress)
             return _announced(self._recover(ledger, force))
 
@@ -111,8 +111,8 @@ class Campaign:
         progress: bool = False,
     ) -> Status:
         """Make and store the missing runs. The keywords are those of `learn`."""
-        force, ready = Workforce(client, workers), self._prepare(model, vectorized, timeout)
-        with self._ledger() as ledger:
+        force = Workforce(client, workers)
+        with self._prepared(model, vectorized, timeout) as ready, self._ledger() as ledger:
             self._sample(ledger, ready, force, retry_failed, accept_changed_model, progress)
             return self._status(ledger)
 
@@ -135,7 +135,7 @@ class Campaign:
             return runs, ledger.reader().points(runs)
 
     def tell(self, runs: Any, values: Any, *, points: Any = None) -> Status:
-        """Store values, one row for each run number; NaN marks a failed run. `points` are checked if given."""
+        """Store values, a row for each run number; NaN marks a failed run. Any `points` are checked."""
         if self._header() is None:
             raise StoreError(f"no points of {self._place.address} have been handed out; ask first")
         with self._ledger() as ledger:
@@ -187,11 +187,19 @@ class Campaign:
         done, failures = (int(tally.done[:total].sum()), tally.failures(total)) if tally else (0, ())
         return Status(total, done, len(failures), total - done - len(failures), failures)
 
-    def _prepare(self, model: Any, vectorized: bool, timeout: float | None) -> Model:
+    @contextmanager
+    def _prepared(self, model: Any, vectorized: bool, timeout: float | None) -> Iterator[Model]:
         model = as_model(model, vectorized=vectorized, timeout=timeout)
         if self._header() is None:
             opening.require_room(self._place, self._plan.disk)
-        return model.prepare(opening.setting_of(self._place, self._inputs))
+        setting = opening.setting_of(self._place, self._inputs)
+        ready = model.prepare(setting)
+        try:
+            yield ready
+        finally:
+            ready.stop()
+            with suppress(OSError):
+                setting.folder.rmdir()  # only if no run folder was kept
 
     def _rounds(self, ledger: Ledger, force: Workforce) -> Iterator[int]:
         """The run counts to reach in turn, each with its points stored. The caller makes the runs."""
@@ -209,10 +217,9 @@ class Campaign:
     def _sample(
         self, ledger: Ledger, model: Model, force: Workforce, retry: bool, accept: bool, progress: bool
     ) -> None:
-        mixes = reconcile(ledger, model, accept)
-        retry = (
-            retry or not ledger.done.any()
-        )  # failures without one value say more of the model than of points
+        mixes = reconcile(ledger, model, accept, retry)
+        # Failures without a single value say more about the model than about their points.
+        retry = retry or not ledger.done.any()
         for stop in self._rounds(ledger, force):
             if len(runs := _open_runs(ledger, stop, retry)):
                 ledger.amend(mixed=ledger.header.mixed or mixes)

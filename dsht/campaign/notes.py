@@ -7,24 +7,25 @@ import numpy as np
 
 from dsht.errors import listing
 from dsht.expansion import Failure, Fitted, Outputs
+from dsht.grid import Grid
 
 POOR = 0.1  # of `error`
 
 
 def on_accuracy(fitted: Fitted, outputs: Outputs, remedy: str) -> list[str]:
-    notes, varies = [], fitted.coefficients[fitted.indices.any(axis=1)].any(axis=0)
-    poor, constant = [], []
+    varying = fitted.coefficients[fitted.indices.any(axis=1)]
+    notes, poor, constant = [], [], []
     for name in outputs.names:
         errors = fitted.errors[outputs.columns(name)]
         if bad := np.count_nonzero(~(errors <= POOR)):
             where = f" at worst, and above {POOR} for {bad:,} of {len(errors):,} values" * (len(errors) > 1)
             poor.append(f"{name} ({errors.max():.2g}{where})")
-        elif not varies[outputs.columns(name)].any():
+        elif not varying[:, outputs.columns(name)].any():
             constant.append(name)
     if poor:
         notes.append(
-            f"the surrogate is not accurate: the error, as a share of the standard deviation, is above {POOR} "
-            f"for {listing(poor)}. Treat its moments and Sobol indices as rough; {remedy}"
+            f"the surrogate is not accurate: the error, as a share of the standard deviation, is above "
+            f"{POOR} for {listing(poor)}. Treat its moments and Sobol indices as rough; {remedy}"
         )
     if constant:
         notes.append(
@@ -32,6 +33,13 @@ def on_accuracy(fitted: Fitted, outputs: Outputs, remedy: str) -> list[str]:
             "check that the inputs reach the model"
         )
     return notes
+
+
+def grid_remedy(grid: Grid, terms: int) -> str:
+    order = "" if grid.order is None else "order, "
+    if terms >= grid.sparsity:
+        return f"raise sparsity (all {grid.sparsity} terms are in use), or else {order}the sizes of the bases"
+    return f"raise {order}sparsity or the sizes of the bases, or oversampling if the model is noisy"
 
 
 def on_failures(failures: Sequence[Failure], total: int) -> list[str]:

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from dsht.basis import Fixed, Inputs
 from dsht.campaign import designs
-from dsht.errors import StoreError, warn
+from dsht.errors import StoreError, listing, warn
 from dsht.grid import Grid, draw
 from dsht.models import Setting
 from dsht.store import Folder, Header, Lease, Ledger, Place
@@ -45,7 +45,7 @@ def ledger_of(place: Place, inputs: Inputs, design: designs.Design) -> Iterator[
                 write_group(place, JOURNAL)
         ledger = Ledger(place, header, lease)
         if ledger.damaged:
-            warn(f"{len(ledger.damaged)} damaged chunks in {place.address}: their runs count as missing")
+            warn(f"damaged in {place.address}: {listing(ledger.damaged)}; those runs count as missing")
         ledger.fold()
         yield ledger
 

@@ -44,11 +44,7 @@ def from_store(
         indices = np.zeros((len(fitted.indices), len(inputs)), fitted.indices.dtype)
         indices[:, columns] = fitted.indices
         fitted, sampled = replace(fitted, indices=indices), np.concatenate(random)
-        remedy = "raise the sizes of the bases, or oversampling if the model is noisy; or else sparsity"
-        if len(indices) >= design.sparsity:
-            remedy = (
-                f"raise sparsity (all {design.sparsity} terms are in use), or else the sizes of the bases"
-            )
+        remedy = notes.grid_remedy(design, len(indices))
     else:
         runs = np.flatnonzero(done)
         values = tally.values(0, stop)[runs]
@@ -57,7 +53,7 @@ def from_store(
             reader.points(runs),
             values,
             seed=design.seed,
-            widths=widths(tally.outputs),
+            widths=tally.outputs.widths,
             map=force.map,
         )
         sampled, remedy = np.union1d(runs, tally.failed(stop)), "raise runs, unless the model is noisy"
@@ -68,22 +64,16 @@ def from_store(
     if tally.header.mixed:
         told.append("the model changed during this campaign, so its runs come from more than one version")
     told += notes.on_accuracy(fitted, tally.outputs, remedy)
-    return assemble(inputs, tally.outputs, fitted, designs.describe(design), done, failures, told)
+    record = new_record(designs.describe(design), done, failures, told, model=tally.header.model_name)
+    return assemble(inputs, tally.outputs, fitted, record)
 
 
-def widths(outputs: Outputs) -> list[int]:
-    return [length or 1 for length in outputs.lengths]
+def new_record(
+    design: dict[str, Any], done: Array, failures: tuple[Failure, ...], told: list[str], **made: str
+) -> Record:
+    made |= {"version": __version__, "date": datetime.now(UTC).strftime("%Y-%m-%d %H:%M UTC")}
+    return Record(design, len(done), int(done.sum()), failures, tuple(told), made)
 
 
-def assemble(
-    inputs: Inputs,
-    outputs: Outputs,
-    fitted: Fitted,
-    design: dict[str, Any],
-    done: Array,
-    failures: tuple[Failure, ...],
-    told: list[str],
-) -> Expansion:
-    made = {"version": __version__, "date": datetime.now(UTC).strftime("%Y-%m-%d %H:%M UTC")}
-    record = Record(design, len(done), int(done.sum()), failures, tuple(told), made)
+def assemble(inputs: Inputs, outputs: Outputs, fitted: Fitted, record: Record) -> Expansion:
     return Expansion(inputs, outputs, fitted, record, not np.iscomplexobj(fitted.observed))

@@ -8,7 +8,7 @@ from dsht.basis import Array, Inputs
 from dsht.campaign import notes
 from dsht.campaign.campaign import Campaign
 from dsht.campaign.plan import plan
-from dsht.campaign.recovery import assemble, widths
+from dsht.campaign.recovery import assemble, new_record
 from dsht.campaign.stored import as_expansion, inputs_of
 from dsht.errors import StoreError, warn, whole_number
 from dsht.expansion import Failure, Outputs
@@ -90,11 +90,12 @@ def fit(
             f"{len(failures):,} of {len(x):,} rows have missing or infinite values, and were left out"
         )
         told += filter(None, [failure_pattern(declared, x[has_point], ~done[has_point])])
-    fitted = fit_terms(declared.bases, x[done], table[done], seed=seed, widths=widths(outputs), map=force.map)
+    fitted = fit_terms(declared.bases, x[done], table[done], seed=seed, widths=outputs.widths, map=force.map)
     told += notes.on_accuracy(fitted, outputs, "add more runs, unless the model is noisy")
     for note in told:
         warn(note)
-    return assemble(declared, outputs, fitted, {"kind": "table", "seed": seed}, done, failures, told)
+    record = new_record({"kind": "table", "seed": seed}, done, failures, told)
+    return assemble(declared, outputs, fitted, record)
 
 
 def _require_same_rows(points: Any, values: Any) -> None:

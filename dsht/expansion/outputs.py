@@ -43,8 +43,12 @@ class Outputs:
         return ", ".join(f"{name} ({'a number' if n is None else f'{n} values'})" for name, n in pairs)
 
     @property
+    def widths(self) -> list[int]:
+        return [length or 1 for length in self.lengths]
+
+    @property
     def width(self) -> int:
-        return sum(length or 1 for length in self.lengths)
+        return sum(self.widths)
 
     @property
     def is_scalar(self) -> bool:

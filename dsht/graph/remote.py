@@ -6,7 +6,7 @@ import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError
 from contextlib import contextmanager, suppress
-from typing import Any
+from typing import Any, cast
 
 from dask.task_spec import Task
 from distributed import KilledWorker, SchedulerPlugin, WorkerPlugin, get_worker
@@ -68,7 +68,7 @@ class _There(Handle):
         self.name = name
 
     def job(self) -> Job:
-        return get_worker().plugins[self.name].job()
+        return cast(_Courier, get_worker().plugins[self.name]).job()
 
 
 class Workers(Crew):
@@ -124,7 +124,7 @@ def hired(client: Any, job: Job) -> Iterator[Workers]:
         yield crew
     except CancelledError as error:
         raise ClusterError(
-            f"the scheduler cancelled the campaign's tasks ({error}). Finished runs are stored; start it again"
+            f"the scheduler cancelled the tasks ({error}). Finished runs are stored; start the campaign again"
         ) from None
     finally:
         with suppress(Exception):  # a scheduler that is gone must not hide the first error

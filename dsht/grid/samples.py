@@ -80,7 +80,7 @@ class Samples:
         return np.concatenate(parts).reshape(block.anchors, block.points, -1).transpose(1, 0, 2)
 
     def factors(self, b: int, indices: Array) -> tuple[Array, Array]:
-        """B `(points, terms)` and C `(anchors, terms)`: each term on the block is the outer product of two."""
+        """B `(points, terms)` and C `(anchors, terms)`: on the block, a term is an outer product."""
         block, outside = self.layout.blocks[b], indices.copy()
         outside[:, block.start : block.stop] = 0
         inside = self.bases.part(block.start, block.stop)

@@ -39,9 +39,9 @@ def transform(
     basis: Basis, prime: int, x: Array, values: Array, limit: int, floor: float
 ) -> tuple[Array, Array]:
     """Up to `limit` entries and their coefficients `(entries, columns)`. Rows of NaN are failed runs."""
-    usable = ~np.isnan(values).any(axis=1)
+    usable = np.flatnonzero(~np.isnan(values[:, 0]))
     entries, coefficients = np.zeros(0, int), values[:0]
-    residual = np.where(usable[:, None], values, 0)
+    residual = np.nan_to_num(values)
     left = np.linalg.norm(residual)
     enough = floor * left
     for _ in range(_PEELINGS):
@@ -84,14 +84,15 @@ def _frequencies(basis: Basis) -> tuple[int, int]:
 
 
 def _shifts(basis: Basis, prime: int) -> Array:
-    """Zero, then from the shift that tells all frequencies apart to one that tells them from a bucket's next."""
+    """Zero, then from a shift that spans all frequencies to one that tells a bucket's apart."""
     span = _frequencies(basis)[1]
     count = 1 + max(1, math.ceil(math.log(span / prime, BASE)))
     return np.concatenate([[0], float(BASE) ** np.arange(count) / (1.5 * span)])
 
 
 def _primes(least: int) -> list[int]:
-    primes, n = [], least
+    primes: list[int] = []
+    n = least
     while len(primes) < PRIMES:
         if all(n % divisor for divisor in range(2, math.isqrt(n) + 1)):
             primes.append(n)

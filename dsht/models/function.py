@@ -21,6 +21,9 @@ class Function(Model):
     def __init__(self, function: Callable[[Array], Any], vectorized: bool = False) -> None:
         self.function, self.vectorized = function, vectorized
 
+    def __repr__(self) -> str:
+        return getattr(self.function, "__name__", type(self.function).__name__)
+
     def prepare(self, setting: Setting) -> Model:
         return self
 

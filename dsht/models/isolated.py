@@ -34,6 +34,9 @@ class Isolated(Model):
         self._loaded: Loaded | None = None
         self._parts: dict[str, str] | None = None
 
+    def __repr__(self) -> str:
+        return str(self.target)
+
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_first": None}
 

@@ -33,6 +33,7 @@ class Header:
     has_reasons: bool = False
     has_result: bool = False
     model: dict[str, str] | None = None  # its fingerprint
+    model_name: str = ""
     mixed: bool = False  # runs were added after the model changed
 
     @classmethod

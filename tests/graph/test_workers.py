@@ -1,5 +1,6 @@
 """Real worker processes, and real deaths."""
 
+import ctypes
 import os
 import random
 import signal
@@ -24,13 +25,14 @@ import sys, pathlib, dsht
 from counting import INPUTS, Counted
 
 if __name__ == "__main__":
-    folder, runs, pause, processes = pathlib.Path(sys.argv[1]), int(sys.argv[2]), float(sys.argv[3]), sys.argv[4]
-    if int(processes):
+    folder, runs, pause, processes = pathlib.Path(sys.argv[1]), *map(float, sys.argv[2:])
+    where = dict(workers=1)
+    if processes:
         from distributed import Client, LocalCluster
-        where = dict(client=Client(LocalCluster(n_workers=int(processes), threads_per_worker=1, **{LOOPBACK})))
-    else:
-        where = dict(workers=1)
-    dsht.learn(Counted(folder / "calls.log", pause), INPUTS, dsht.Scatter(runs), store=folder / "s.zarr", **where)
+        cluster = LocalCluster(n_workers=int(processes), threads_per_worker=1, **{LOOPBACK})
+        where = dict(client=Client(cluster))
+    model = Counted(folder / "calls.log", pause)
+    dsht.learn(model, INPUTS, dsht.Scatter(int(runs)), store=folder / "s.zarr", **where)
 """
 
 
@@ -64,20 +66,13 @@ def test_workers_give_the_answer_of_threads(client, tmp_path, design, on_disk):
     there = dsht.learn(function, function.inputs, design, vectorized=True, client=client, store=store)
     assert np.array_equal(here.indices, there.indices)
     assert function.miss(there.indices, there.coefficients) < 1e-10
-    assert not [
-        name
-        for names in client.run(lambda dask_worker: list(dask_worker.plugins)).values()
-        for name in names
-        if name.startswith("dsht")
-    ]
+    assert "dsht" not in str(client.run(lambda dask_worker: list(dask_worker.plugins)))
 
 
 def test_a_crash_is_a_failed_run_of_its_own_point(client, tmp_path):
     campaign = dsht.Campaign(INPUTS, dsht.Scatter(30), tmp_path / "s.zarr")
     fatal = campaign.ask()[1][12, 0]
-    status = campaign.sample(
-        lambda x: os.kill(os.getpid(), signal.SIGSEGV) if x[0] == fatal else x[0], client=client
-    )
+    status = campaign.sample(lambda x: ctypes.string_at(0) if x[0] == fatal else x[0], client=client)
     assert (status.done, [failure.run for failure in status.failures]) == (29, [12])
     assert "SIGSEGV" in status.failures[0].reason
 

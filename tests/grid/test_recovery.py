@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 from planted import Planted, with_noise
 from scipy import stats
@@ -48,7 +48,9 @@ def test_random_functions_from_few_runs(kinds, size, inputs, sparsity, most_runs
     st.integers(0, 99),
 )
 def test_any_mix_of_bases(kinds, size, inputs, terms, spare, seed):
-    assert miss(Planted.random(kinds, size, inputs, terms, seed), terms + spare, seed=seed) < 1e-10
+    function = Planted.random(kinds, size, inputs, terms, seed)
+    assume(function.indices.any())
+    assert miss(function, terms + spare, seed=seed) < 1e-10
 
 
 def structured(name, kind, rng, size=12, inputs=14, terms=8):

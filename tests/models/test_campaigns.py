@@ -48,6 +48,9 @@ def test_a_corrected_rule_reads_kept_folders_again(tmp_path, wrong):
     else:
         assert learn(wrong).mean == pytest.approx(0.5)
     assert learn("net =").mean == pytest.approx(1.5)
+    with pytest.raises(dsht.ModelError, match="reads none of the kept runs"):
+        learn("nett =")
+    assert learn("net =").mean == pytest.approx(1.5)
     assert len(Path("made").read_text().split()) == 16
 
 

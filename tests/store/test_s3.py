@@ -66,5 +66,5 @@ def test_a_campaign_on_s3(tmp_path, environment, name):
         (tmp_path / "driver").unlink()
         assert dsht("status", f"s3://campaigns/{name}.zarr")["runs"]["done"] == 17
     assert dsht("run", "c.toml")["outputs"]["y"]["first"] == pytest.approx({"x1": 0.2, "x2": 0.8})
-    assert dsht("run", "c.toml")["runs"] == {"total": 30, "done": 30, "failed": 0} | {"missing": 0}
+    assert dsht("run", "c.toml")["runs"] == {"total": 30, "done": 30, "failed": 0}
     assert len((tmp_path / "calls").read_text()) == 30

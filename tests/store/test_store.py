@@ -6,6 +6,7 @@ import shutil
 import subprocess
 import sys
 import threading
+from contextlib import nullcontext
 from pathlib import Path
 
 import numpy as np
@@ -121,12 +122,12 @@ HARMS = pytest.mark.parametrize(
 
 
 @HARMS
-@pytest.mark.filterwarnings("ignore:.*damaged chunk")
 def test_the_runs_of_a_damaged_chunk_are_made_again(model, store, harm):
     first = dsht.learn(model, INPUTS, dsht.Scatter(40), store=store)
     harm(store / "values" / "c.7.0")
     assert dsht.Campaign.open(store).status().missing == 1
-    assert same(first, dsht.learn(model, INPUTS, dsht.Scatter(40), store=store))
+    with nullcontext() if harm is Path.unlink else pytest.warns(dsht.DshtWarning, match="values/c.7.0"):
+        assert same(first, dsht.learn(model, INPUTS, dsht.Scatter(40), store=store))
     assert len(model.calls) == 41
 
 

@@ -1,0 +1,40 @@
+"""Time, memory and tables for the benchmarks."""
+
+import multiprocessing
+import resource
+import sys
+import time
+from concurrent.futures import ProcessPoolExecutor
+
+
+def timed(function, *arguments, **keywords):
+    """What the call returned, and its seconds."""
+    start = time.perf_counter()
+    return function(*arguments, **keywords), time.perf_counter() - start
+
+
+def apart(function, *arguments):
+    """What the call returned in a fresh process, and that process's peak memory in MB."""
+    with ProcessPoolExecutor(1, mp_context=multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(_with_peak, function, arguments).result()
+
+
+def _with_peak(function, arguments):
+    result, unit = function(*arguments), 1e6 if sys.platform == "darwin" else 1e3
+    return result, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / unit
+
+
+def heading(*names):
+    print()
+    row(*names)
+    print("|" + "---|" * len(names))
+
+
+def row(*cells):
+    print(
+        "| " + " | ".join(f"{cell:,}" if isinstance(cell, int) else cell for cell in cells) + " |", flush=True
+    )
+
+
+def named(kinds, size, inputs, sparsity):
+    return f"{kinds.title() if isinstance(kinds, str) else 'Mixed'} M={size:,}, D={inputs:,}, s={sparsity:,}"

@@ -1,0 +1,119 @@
+"""How the recovery uses its workers, and what limits a large cluster.
+
+It reaches into dsht to time single tasks and kernels.
+"""
+
+import tempfile
+import time
+
+import numpy as np
+from distributed import Client, LocalCluster
+from measuring import heading, named, row, timed
+from planted import Planted
+from threadpoolctl import threadpool_limits
+
+import dsht
+from dsht.grid import Samples, energy, greedy
+from dsht.grid.cosamp import one_round
+from dsht.grid.layout import Role
+
+LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "protocol": "tcp://"}
+LARGE = ("fourier", 40, 32, 400)
+WIDE = ("fourier", 20, 1000, 5)
+
+
+def sampled(case, store=None, **settings):
+    function = Planted.random(*case, 0)
+    campaign = dsht.Campaign(function.inputs, dsht.Grid(case[-1], **settings), store)
+    campaign.sample(function, vectorized=True)
+    return campaign
+
+
+def samples_of(campaign):
+    return Samples(campaign._design, campaign._inputs.bases, campaign._tally().reader())
+
+
+def two_workers():
+    heading(f"recovery of {named(*LARGE)}", "one worker, s", "two workers, s", "ratio")
+    campaign = sampled(LARGE)
+    one, two = (timed(campaign.recover, workers=count)[1] for count in (1, 2))
+    row("threads", f"{one:.1f}", f"{two:.1f}", f"{one / two:.2f}")
+    times = []
+    for count in (1, 2):
+        with (
+            LocalCluster(n_workers=count, threads_per_worker=1, **LOOPBACK) as cluster,
+            Client(cluster) as client,
+        ):
+            sampled(("fourier", 8, 8, 3)).recover(client=client)  # so that imports are not timed
+            times.append(timed(campaign.recover, client=client)[1])
+    row("processes", f"{times[0]:.1f}", f"{times[1]:.1f}", f"{times[0] / times[1]:.2f}")
+
+
+def best_rate(operations, function, *arguments):
+    return operations / min(timed(function, *arguments)[1] for _ in range(3)) / 1e9
+
+
+@threadpool_limits.wrap(limits=1)
+def products():
+    heading("kernel, one thread", "GFLOP/s", "a plain product in that precision", "share")
+    rng = np.random.default_rng(0)
+    square = np.exp(1j * rng.random((1500, 1500)))
+    plain = {
+        kind: best_rate(8 * 1500**3, np.matmul, square.astype(kind), square.astype(kind)) for kind in "DF"
+    }
+
+    def show(name, rate, kind):
+        row(name, f"{rate:.0f}", f"{plain[kind]:.0f}", f"{rate / plain[kind]:.0%}")
+
+    points, terms = 8000, 1000
+    left, right = np.exp(1j * rng.random((2, terms, points))).transpose(0, 2, 1)
+    search = greedy._Search(left, right, left[:, :1], np.ones((terms, terms), bool), 0)
+    search.add(np.arange(1))
+    show("pursuit: scores of all pairs, s=1,000", best_rate(8 * points * terms**2, search._scores), "F")
+    show("pursuit: Gram matrix, s=1,000", best_rate(4 * points * terms**2, greedy.gram, left), "D")
+
+    samples = samples_of(sampled(("fourier", 200, 3, 200), pairing="energy", pair_anchors=20))
+    b = samples.layout.with_role(Role.PAIRING)[0]
+    nothing = energy.Terms(np.zeros((0, 3), int), np.zeros((0, 1)))
+    arguments = samples, b, slice(None), nothing, np.arange(200)[:, None], (np.arange(200), False)
+    operations = 8 * samples.layout.blocks[b].runs * 200**2
+    show("energy: a whole task, s=200", best_rate(operations, energy.energies, *arguments), "D")
+
+
+@threadpool_limits.wrap(limits=1)
+def saturation():
+    campaign = sampled(WIDE)
+    samples, plan = samples_of(campaign), campaign.plan()
+    results, ends, work = {}, {}, 0
+    for key, step in one_round(campaign._design, list(samples.layout.blocks), WIDE[-1], None).items():
+        results[key], seconds = timed(step.function, samples, *step.arguments, *map(results.get, step.after))
+        ends[key], work = seconds + max(map(ends.get, step.after), default=0), work + seconds
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=8, **LOOPBACK) as cluster,
+        Client(cluster) as client,
+        tempfile.TemporaryDirectory() as folder,
+    ):
+        sampled(("fourier", 8, 8, 3)).recover(client=client)
+        start = time.process_time()  # this process is the scheduler and the driver
+        campaign.recover(client=client)
+        per_step = (time.process_time() - start) / len(results)
+        slow = dsht.Campaign([dsht.Legendre(3)] * 4, dsht.Scatter(800), folder)
+        start = time.process_time()
+        slow.sample(lambda x: time.sleep(0.3) or x[0], client=client)
+        per_run = (time.process_time() - start) / 800
+    heading(named(*WIDE), "measured")
+    row("tasks, width and depth of a round", f"{len(results):,}, {plan.width:,} and {plan.depth}")
+    row("work in all tasks; in the longest chain", f"{work:.2f} s; {max(ends.values()):.3f} s")
+    row("scheduler and driver, for each recovery task", f"{1e3 * per_step:.1f} ms")
+    row(
+        "workers that the recovery can keep busy",
+        f"{min(work / max(ends.values()), work / len(results) / per_step):.1f}",
+    )
+    row("scheduler and driver, for each sampling task", f"{1e3 * per_run:.1f} ms")
+    row("shortest run that keeps 1,000 workers busy", f"{1000 * per_run:.0f} s")
+
+
+if __name__ == "__main__":
+    two_workers()
+    products()
+    saturation()
