@@ -43,6 +43,8 @@ class Status:
 class Campaign:
     """A design for some inputs, and the store of its runs. Making one writes nothing."""
 
+    _remembers_model = True  # which is no use if the runs end with the call
+
     def __init__(self, inputs: Any, design: Grid | Scatter, store: Any = None) -> None:
         if not isinstance(design, Grid | Scatter):
             raise TypeError(f"design must be a Grid(sparsity) or a Scatter(runs), not {repr(design)[:80]}")
@@ -217,7 +219,8 @@ class Campaign:
     def _sample(
         self, ledger: Ledger, model: Model, force: Workforce, retry: bool, accept: bool, progress: bool
     ) -> None:
-        mixes = reconcile(ledger, model, accept, retry)
+        mixes = self._remembers_model and reconcile(ledger, model, accept, retry)
+        ledger.amend(model_name=str(model))
         # Failures without a single value say more about the model than about their points.
         retry = retry or not ledger.done.any()
         for stop in self._rounds(ledger, force):

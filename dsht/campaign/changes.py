@@ -14,17 +14,17 @@ def reconcile(ledger: Ledger, model: Model, accept: bool, retry: bool) -> bool:
     """Record the model, or refuse it. Returns whether new runs would mix two versions of it."""
     old, new = ledger.header.model, model.fingerprint()
     if old is None or old == new:
-        ledger.amend(model=new, model_name=str(model))
+        ledger.amend(model=new)
         return False
     changed = sorted(part for part in old.keys() | new.keys() if old.get(part) != new.get(part))
     if changed == ["outputs"] and _reread(ledger, model, new, retry):
         return False
     if not ledger.done.any():
-        ledger.amend(model=new, model_name=str(model))
+        ledger.amend(model=new)
         return False
     what = f"the model has changed ({listing(changed)}) since the runs in {ledger.place.address} were made"
     if accept:
-        ledger.amend(model=new, model_name=str(model))
+        ledger.amend(model=new)
     elif model.certain:
         kept = " Their folders were not kept, so they cannot be read again." * (changed == ["outputs"])
         raise StoreError(
@@ -55,5 +55,5 @@ def _reread(ledger: Ledger, model: Model, fingerprint: dict[str, str], retry: bo
             unread.append(str(error))
     if unread and all(entry.values is None for entry in entries) and (ledger.done.any() or not retry):
         raise ModelError(f"the new output rule reads none of the kept runs, so none is changed: {unread[0]}")
-    ledger.rewrite(entries, epoch=secrets.token_hex(4), model=fingerprint, model_name=str(model))
+    ledger.rewrite(entries, epoch=secrets.token_hex(4), model=fingerprint)
     return True

@@ -18,6 +18,8 @@ from dsht.scatter import failure_pattern, fit_terms
 from dsht.scatter.design import FEWEST_RUNS
 from dsht.store import Tally
 
+_LIGHT = 30_000  # runs of a block times terms, up to which a task spends little time in BLAS
+
 
 def from_store(
     tally: Tally, inputs: Inputs, design: designs.Design, stop: int, force: Workforce
@@ -39,7 +41,8 @@ def from_store(
         ]
         if any(done[runs.start : runs.stop].sum() < FEWEST_RUNS for runs in random):
             raise ModelError(f"too few runs gave a value: {told[0]}")
-        with force.hired(Job(Samples(design, bases, reader))) as crew:
+        is_light = max(block.runs for block in layout.blocks) * design.sparsity < _LIGHT
+        with force.hired(Job(Samples(design, bases, reader), is_light)) as crew:
             fitted = recover(design, bases, layout, crew.compute)
         indices = np.zeros((len(fitted.indices), len(inputs)), fitted.indices.dtype)
         indices[:, columns] = fitted.indices

@@ -48,7 +48,9 @@ def learn(
     accept_changed_model: carry on although the model differs from the one that made the stored runs.
     progress: show a bar on standard error.
     """
-    return Campaign(inputs, design, store).run(
+    campaign = Campaign(inputs, design, store)
+    campaign._remembers_model = store is not None
+    return campaign.run(
         model,
         vectorized=vectorized,
         client=client,

@@ -12,6 +12,7 @@ from functools import cache
 from typing import Any
 
 import dask
+import dask.local
 import dask.threaded
 from dask.task_spec import Task, TaskRef
 
@@ -22,10 +23,16 @@ MAX_THREADS = 4096
 
 
 class Job:
-    """What every task of one stage needs. It reaches each worker once."""
+    """What every task of one stage needs. It reaches each worker once.
 
-    def __init__(self, shared: Any = None) -> None:
-        self.shared = shared
+    The tasks of a light job are mostly Python, so several threads would only queue for the interpreter.
+    """
+
+    shared: Any = None
+    is_light = False
+
+    def __init__(self, shared: Any, is_light: bool = False) -> None:
+        self.shared, self.is_light = shared, is_light
 
     def arrive(self, threads: int) -> None:
         """Called on each worker before its first task."""
@@ -143,6 +150,8 @@ class Threads(Crew):
         return self._pool.submit(attend, self._handle, function, *arguments)
 
     def _get(self, graph: dict[Any, Task], key: Any) -> Any:
+        if self._handle.job().is_light:
+            return dask.local.get_sync(graph, key)
         return dask.threaded.get(graph, key, pool=self._pool)
 
 

@@ -1,19 +1,26 @@
 """Zarr arrays as dsht keeps them: checksummed, with named dimensions, chunked along the first."""
 
 import hashlib
+import json
 import math
 from typing import Any
 
 import numpy as np
 import zarr
-from zarr.codecs import Crc32cCodec
+from zarr.storage import StorePath
 
 from dsht.basis import Array
 from dsht.errors import StoreError
+from dsht.store.header import METADATA
 from dsht.store.place import Place
 
 CHUNK_BYTES = 2**23
-_FILLS = {"f": np.nan, "c": complex(np.nan, np.nan), "i": 0}
+_TYPES = {  # by NumPy's kind: Zarr's name, the fill value, and bytes
+    "f": ("float64", "NaN", 8),
+    "c": ("complex128", ["NaN", "NaN"], 16),
+    "i": ("int64", 0, 8),
+    "T": ("string", "", 16),
+}
 
 
 class Damaged(StoreError):
@@ -28,38 +35,53 @@ def most_rows(width: int, itemsize: int = 8) -> int:
 def create(
     place: Place, name: str, shape: tuple[int, ...], dtype: Any, dimensions: tuple[str, ...], rows: int
 ) -> Any:
-    """An empty array in chunks of up to `rows` rows, in place of any that had the name."""
-    rows = max(
-        1, min(rows, most_rows(math.prod(shape[1:]), 16 if dtype is str else np.dtype(dtype).itemsize))
-    )
-    return zarr.create_array(
-        place.zarr(),
-        name=name,
-        shape=shape,
-        dtype=dtype,
-        chunks=(rows, *(max(1, length) for length in shape[1:])),
-        fill_value="" if dtype is str else _FILLS[np.dtype(dtype).kind],
-        compressors=[Crc32cCodec()],
-        chunk_key_encoding={"name": "default", "separator": "."},
-        dimension_names=dimensions,
-        zarr_format=3,
-        overwrite=True,
-    )
+    """An empty array in chunks of up to `rows` rows, in place of any that had the name.
+
+    The metadata is spelled out, so that the format does not follow Zarr's defaults or the user's settings.
+    """
+    data_type, fill, itemsize = _TYPES[np.dtype(dtype).kind]
+    rows = max(1, min(rows, most_rows(math.prod(shape[1:]), itemsize)))
+    serializer = {"name": "bytes", "configuration": {"endian": "little"}}
+    metadata = {
+        "zarr_format": 3,
+        "node_type": "array",
+        "shape": shape,
+        "data_type": data_type,
+        "fill_value": fill,
+        "chunk_grid": {
+            "name": "regular",
+            "configuration": {"chunk_shape": [rows, *(max(1, length) for length in shape[1:])]},
+        },
+        "chunk_key_encoding": {"name": "default", "configuration": {"separator": "."}},
+        "codecs": [
+            {"name": "vlen-utf8", "configuration": {}} if data_type == "string" else serializer,
+            {"name": "crc32c"},
+        ],
+        "dimension_names": dimensions,
+        "attributes": {},
+    }
+    remove(place, name)
+    place.write(f"{name}/{METADATA}", json.dumps(metadata).encode())
+    return reach(place, name)
+
+
+def remove(place: Place, name: str) -> None:
+    place.remove([f"{name}/{file}" for file in place.names(name)])
 
 
 def put(place: Place, name: str, contents: Array, dimensions: tuple[str, ...]) -> None:
-    dtype = str if contents.dtype.kind == "T" else contents.dtype
-    array = create(place, name, contents.shape, dtype, dimensions, len(contents))
+    array = create(place, name, contents.shape, contents.dtype, dimensions, len(contents))
     if contents.size:
         array[...] = contents
 
 
 def reach(place: Place, name: str) -> Any:
     """An array that exists."""
+    contents = place.read(f"{name}/{METADATA}")
     try:
-        return zarr.open_array(place.zarr(), path=name, mode="r+", zarr_format=3)
-    except (ValueError, KeyError, TypeError, FileNotFoundError) as error:
-        raise Damaged(f"the array {name!r} in {place.address} is missing or damaged ({error})") from error
+        return zarr.Array.from_dict(StorePath(place.zarr(), name), json.loads(contents or b""))
+    except (ValueError, KeyError, TypeError, AttributeError) as error:
+        raise Damaged(f"the array {name!r} in {place.address} is missing or damaged") from error
 
 
 def read(array: Any, rows: slice = slice(None)) -> Array:

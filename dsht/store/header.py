@@ -15,7 +15,7 @@ JOURNAL = "journal"
 def write_group(place: Place, group: str, attributes: dict[str, Any] | None = None) -> None:
     document = {"zarr_format": 3, "node_type": "group", "attributes": attributes or {}}
     name = f"{group}/{METADATA}".lstrip("/")
-    place.write(name, json.dumps(document, indent=1).encode())
+    place.write(name, json.dumps(document).encode())
 
 
 def write_header(place: Place, header: dict[str, Any], group: str = "") -> None:

@@ -74,7 +74,7 @@ class Ledger(Tally):
                 self.add(entry)
         with self.place.writing():
             for array in ("values", "reasons"):
-                self.place.remove([f"{array}/{file}" for file in self.place.names(array)])
+                arrays.remove(self.place, array)
         self.fold()
 
     def entries(self) -> Iterator[Entry]:
@@ -115,7 +115,7 @@ class Ledger(Tally):
         if self.header.has_reasons:
             array = arrays.reach(self.place, "reasons")
         else:
-            array = arrays.create(self.place, "reasons", (self.header.total,), str, ("run",), 4096)
+            array = arrays.create(self.place, "reasons", (self.header.total,), "T", ("run",), 4096)
             self.amend(has_reasons=True)
         self._store(array, runs, np.array([self.reasons.get(run, "") for run in runs.tolist()], "T"))
 
@@ -127,6 +127,9 @@ class Ledger(Tally):
         for part in np.split(order, np.flatnonzero(np.diff(runs[order] // length) > 1) + 1):
             start = int(runs[part[0]] // length * length)
             stop = min(int(runs[part[-1]] // length + 1) * length, array.shape[0])
-            stretch, _ = arrays.salvage(array, start, stop)
+            if len(part) == stop - start:
+                stretch = np.empty((stop - start, *array.shape[1:]), array.dtype)
+            else:
+                stretch, _ = arrays.salvage(array, start, stop)
             stretch[runs[part] - start] = rows[part]
             array[start:stop] = stretch

@@ -9,25 +9,24 @@ from dsht.errors import StoreError
 from dsht.grid.layout import Layout
 from dsht.store import arrays
 from dsht.store.ledger import Ledger
-
-_DIMENSIONS = {"blocks": ("block", "field"), "nodes": ("node",), "anchors": ("anchor", "varying_input")}
+from dsht.store.reader import GRID
 
 
 def provide_grid(ledger: Ledger, draw: Callable[[], Layout]) -> None:
     """See to it that the store holds its grid, whole."""
     if ledger.header.total:
         try:
-            _ = ledger.reader().grid
+            ledger.grid = ledger.reader().grid
             return
         except arrays.Damaged:
             pass
-    layout = draw()
+    ledger.grid = layout = draw()
     factors = np.array(layout.blocks, np.int64), layout.nodes, layout.anchors
     digest = arrays.digest(*factors)
     if ledger.header.total:
         _require_same(ledger, digest, ledger.header.digests[0][1])
     with ledger.place.writing():
-        for (name, dimensions), factor in zip(_DIMENSIONS.items(), factors, strict=True):
+        for (name, dimensions), factor in zip(GRID.items(), factors, strict=True):
             arrays.put(ledger.place, name, factor, dimensions)
     ledger.amend(total=layout.total, digests=[[layout.total, digest]])
 

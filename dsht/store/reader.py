@@ -2,7 +2,7 @@
 
 import threading
 from collections import OrderedDict
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -17,6 +17,7 @@ from dsht.store.header import read_header
 from dsht.store.place import Place
 
 CACHE_BYTES = 2**27
+GRID = {"blocks": ("block", "field"), "nodes": ("node",), "anchors": ("anchor", "varying_input")}
 
 
 @dataclass(frozen=True)
@@ -39,12 +40,14 @@ class Header:
     @classmethod
     def read(cls, place: Place) -> "Header | None":
         fields = read_header(place)
-        if fields is not None and fields["kind"] != "campaign":
+        if fields is None:
+            return None
+        if fields["kind"] != "campaign":
             raise StoreError(f"{place.address} holds a saved result, not a campaign; choose another path")
-        return fields and cls(**{key: fields[key] for key in cls.__dataclass_fields__})  # type: ignore[return-value]
+        return cls(**{key: value for key, value in fields.items() if key not in ("kind", "format")})
 
     def describe(self) -> dict[str, Any]:
-        return {"kind": "campaign", **asdict(self)}
+        return {"kind": "campaign", **vars(self)}
 
     @property
     def layout(self) -> Outputs | None:
@@ -54,8 +57,8 @@ class Header:
 class Reader:
     """Reads chunks once, for many threads. It is sent to workers as an address and a header."""
 
-    def __init__(self, place: Place, header: Header) -> None:
-        self.place, self.header = place, header
+    def __init__(self, place: Place, header: Header, grid: Layout | None = None) -> None:
+        self.place, self.header, self._grid = place, header, grid
         self._arrays: dict[str, Any] = {}
         self._chunks: OrderedDict[tuple[str, int], Array] = OrderedDict()
         self._held = 0
@@ -79,12 +82,15 @@ class Reader:
         values = [system["value"] if system["kind"] == "fixed" else np.nan for system in systems]
         return np.array(values, float)[self.header.inputs["system_of"]]
 
-    @cached_property
+    @property
     def grid(self) -> Layout:
-        table, nodes, anchors = (arrays.read(self._array(name)) for name in ("blocks", "nodes", "anchors"))
-        if arrays.digest(table, nodes, anchors) != self.header.digests[0][1]:
-            raise arrays.Damaged(f"the points in {self.place.address} are damaged")
-        return Layout(tuple(map(Block._make, table.tolist())), nodes, anchors)
+        with self._lock:
+            if self._grid is None:
+                table, nodes, anchors = (arrays.read(self._array(name)) for name in GRID)
+                if arrays.digest(table, nodes, anchors) != self.header.digests[0][1]:
+                    raise arrays.Damaged(f"the points in {self.place.address} are damaged")
+                self._grid = Layout(tuple(map(Block._make, table.tolist())), nodes, anchors)
+            return self._grid
 
     def points(self, runs: Array) -> Array:
         """`(len(runs), inputs)`."""
@@ -93,8 +99,7 @@ class Reader:
             if np.isnan(points).any():
                 raise arrays.Damaged(f"a chunk of points is missing from {self.place.address}")
             return points
-        with self._lock:
-            grid, varies = self.grid, np.isnan(self._fixed)
+        grid, varies = self.grid, np.isnan(self._fixed)
         if varies.all():
             return grid.points(runs)
         points = np.tile(self._fixed, (len(runs), 1))

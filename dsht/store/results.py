@@ -69,8 +69,7 @@ def write_result(series: Series, place: Place, group: str = "") -> None:
     with place.writing():
         write_header(place, header, group)  # first, so that a save that is cut short can be made again
         for name in _FAILED.keys() - contents.keys():
-            folder = _inside(group, name)
-            place.remove([f"{folder}/{file}" for file in place.names(folder)])
+            arrays.remove(place, _inside(group, name))
         for name, array in contents.items():
             arrays.put(place, _inside(group, name), array, (_FITTED | _FAILED)[name])
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from dsht.basis import Array
 from dsht.expansion import Failure, Outputs
+from dsht.grid.layout import Layout
 from dsht.store import arrays, journal
 from dsht.store.header import JOURNAL
 from dsht.store.journal import Entry
@@ -29,6 +30,7 @@ class Tally:
         self.outputs: Outputs | None = header.layout
         self.done = np.zeros(header.total, bool)
         self.reasons: dict[int, str] = {}
+        self.grid: Layout | None = None  # once it is at hand, so that threads need not read it again
         self.pending: list[Entry] = []
         self.damaged: list[str] = []
         self._undecided: list[Entry] = []
@@ -116,7 +118,7 @@ class Tally:
         )
 
     def reader(self) -> Reader:
-        return Reader(self.place, self.header)
+        return Reader(self.place, self.header, self.grid)
 
     def values(self, start: int, stop: int) -> Array:
         """`(stop - start, width)`, with NaN for a run that gave no value."""
