@@ -138,9 +138,9 @@ def _energy_blocks(grid: Grid, bases: Product) -> list[Block]:
     # The paper's K grows with each real factor of a term. Its square root is the growth that trials need.
     factors = min(int((~bases.is_fourier).sum()), grid.order or inputs, 14)
     spread = 1.5 ** (factors / 2)
-    entry_anchors = grid.entry_anchors or round(more * (3 + 2 * spread))
+    entry_anchors = grid.entry_anchors or round(more * (1 + 2 * spread))
     points = grid.pair_points or round((30 + s * (8 + 2 * math.log(s))) * spread * math.sqrt(more))
-    anchors = grid.pair_anchors or round((4 + factors) * spread**0.5 * math.sqrt(more))
+    anchors = grid.pair_anchors or round((2 + 0.7 * factors) * spread**0.5 * math.sqrt(more))
     blocks = [
         Block(Role.ESTIMATION, 0, inputs, grid.estimation_points or round((20 + 12 * s) * spread * more))
     ]
