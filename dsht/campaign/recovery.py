@@ -50,7 +50,7 @@ def from_store(
         remedy = notes.grid_remedy(design, len(indices))
     else:
         runs = np.flatnonzero(done)
-        values = tally.values(0, stop)[runs]
+        values = tally.values(0, stop)[slice(None) if done.all() else runs]
         fitted = fit_terms(
             inputs.bases,
             reader.points(runs),

@@ -3,6 +3,7 @@
 import threading
 import time
 from collections.abc import Iterator
+from contextlib import closing
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -53,7 +54,7 @@ class Outcome:
 
 
 def sample(job: Sampling, runs: Array, page_name: str, isolated: bool) -> Outcome:
-    """Make some of the runs, at least one, and store each as it ends. Safe to repeat."""
+    """Make some of the runs, and store each as it ends. Safe to repeat."""
     place = job.reader.place
     if not job.sees_store and not job.reader.is_there():
         raise ClusterError(
@@ -64,18 +65,19 @@ def sample(job: Sampling, runs: Array, page_name: str, isolated: bool) -> Outcom
     outcome = Outcome(page.earlier())
     if outcome.entries:
         return outcome
+    if not job.seats.acquire(timeout=TURN):  # the worker's cores are taken; another worker's may be free
+        return outcome
     try:
-        with job.seats:
-            try:
-                for entry in _entries(job, job.model(isolated), runs):
-                    outcome.entries.append(entry)
-                    page.append(entry)
-            finally:
-                page.close()
+        with closing(page):
+            for entry in _entries(job, job.model(isolated), runs):
+                outcome.entries.append(entry)
+                page.append(entry)
     except Unavailable as error:
         outcome.error = ModelError(f"the campaign stopped, and every finished run is kept: {error}")
     except (KeyboardInterrupt, ValueError) as error:
         outcome.error = error
+    finally:
+        job.seats.release()
     outcome.entries = joined(outcome.entries)
     return outcome
 

@@ -70,6 +70,10 @@ class Crew(ABC):
     def check(self) -> None:  # noqa: B027
         """Called now and then while the driver waits."""
 
+    def fetch(self, future: Any) -> Any:
+        """The result of a task that has ended; None if it has been lost since, and is being made again."""
+        return future.result()
+
     def is_lost(self, error: BaseException) -> bool:
         """Whether a task's error says only that its workers died."""
         return False

@@ -17,6 +17,7 @@ from dsht.graph.watch import Watch, where_to_look
 from dsht.models.parcel import pack, unpack
 
 _ATTEMPTS = 5
+_PATIENCE = 30  # seconds for a result to arrive, before looking whether its worker is still there
 
 
 class _Courier(WorkerPlugin):
@@ -88,6 +89,16 @@ class Workers(Crew):
     def check(self) -> None:
         self._watch.check()
 
+    def fetch(self, future: Any) -> Any:
+        while future.done():
+            try:
+                return future.result(timeout=_PATIENCE)
+            except TimeoutError:
+                if future.status == "error":  # the task's own
+                    raise
+                self.check()
+        return None
+
     def is_lost(self, error: BaseException) -> bool:
         return isinstance(error, KilledWorker)
 
@@ -106,11 +117,13 @@ class Workers(Crew):
         )
 
     def _result(self, future: Any) -> Any:
-        ended = threading.Event()
-        future.add_done_callback(lambda _: ended.set())
-        while not ended.wait(1):
-            self.check()
-        return future.result()
+        while True:
+            ended = threading.Event()
+            future.add_done_callback(lambda _, ended=ended: ended.set())
+            while not ended.wait(1):
+                self.check()
+            if (result := self.fetch(future)) is not None:
+                return result
 
 
 @contextmanager

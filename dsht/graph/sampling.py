@@ -41,7 +41,7 @@ def make_runs(
             try:
                 sampler.drive(crew)
             finally:
-                sampler.call_off(crew)
+                sampler.call_off()
     except BaseException:
         with suppress(Exception):  # the journal keeps whatever cannot be folded now
             sampler.finish()
@@ -86,7 +86,9 @@ class _Sampler:
     def _release(self, crew: Crew, seats: int) -> None:
         # A backlog hides the driver's delays, and makes an adaptive cluster grow.
         window = 2 * seats if crew.is_local else max(2 * seats, 16)
-        if self._failures and not self._works:
+        # None while the model may be broken; or if it takes several cores, since a task that waits for
+        # them counts as running, and cannot move to an idle worker.
+        if self._model.cores > 1 or (self._failures and not self._works):
             window = max(seats, 1)
         while len(self._waiting) and len(self._flying) < window and not self._error:
             size = self._size(max(seats, 1))
@@ -113,13 +115,17 @@ class _Sampler:
     def _take(self, crew: Crew, future: Any) -> None:
         if future not in self._flying:
             return
-        runs, page = self._flying.pop(future)
+        runs, page = self._flying[future]
         try:
-            outcome = future.result()
+            outcome = crew.fetch(future)
         except Exception as error:
             if not crew.is_lost(error):
                 raise
             outcome = self._after_loss(page)
+        if outcome is None:
+            future.add_done_callback(self._landed.put)
+            return
+        del self._flying[future]
         self._count(outcome, page)
         if len(left := unmade(runs, outcome.entries)):
             self._waiting = np.concatenate([left, self._waiting])
@@ -163,12 +169,12 @@ class _Sampler:
             f"The model's error: {reasons.most_common(1)[0][0]}"
         )
 
-    def call_off(self, crew: Crew) -> None:
+    def call_off(self) -> None:
         """Keep what has landed, and cancel the rest."""
         for future, (_, page) in self._flying.items():
             with suppress(Exception):
                 if future.done():
-                    self._count(future.result(), page)
+                    self._count(future.result(timeout=1), page)
                 else:
                     future.cancel()
         self._flying = {}
