@@ -39,7 +39,7 @@ def grid_remedy(grid: Grid, terms: int) -> str:
     order = "" if grid.order is None else "order, "
     if terms >= grid.sparsity:
         return f"raise sparsity (all {grid.sparsity} terms are in use), or else {order}the sizes of the bases"
-    return f"raise {order}sparsity or the sizes of the bases, or oversampling if the model is noisy"
+    return f"raise oversampling, {order}sparsity or the sizes of the bases"
 
 
 def on_failures(failures: Sequence[Failure], total: int) -> list[str]:

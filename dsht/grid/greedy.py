@@ -12,6 +12,7 @@ from dsht.grid.least_squares import DEPENDENT, adjoint_times, energy, gram, solv
 
 NEARLY_EXACT = 1e-7  # below this share of the values, a residual without structure is the model's rounding
 SWEEPS = 4
+_SMALL = 100  # pairs
 _ALL_AT_ONCE = 200  # candidates that are cheaper to try than to score
 _SINGLE = 10**7  # multiplications from which scores are worked out in single precision
 
@@ -27,11 +28,12 @@ def choose_pairs(
     spare = len(values) - allowed.sum()
     if spare >= (0.3 * len(values) if len(values) > 500 else 0) and len(start) < 0.8 * max(allowed.shape):
         start = np.flatnonzero(allowed)
-    most = max(1, min(2 * limit + 4, int(0.6 * len(values))))
+    # A small search can go astray, and is cheap to repeat. A large one averages its luck.
+    most = max(1, min(limit + min(limit + 4, 44), int(0.6 * len(values))))
     search.add(start)
     has_seen_all = len(search.pairs) == allowed.sum() and spare >= 0.3 * len(values)
     best = None
-    for sweep in range(SWEEPS):
+    for sweep in range(SWEEPS if limit <= _SMALL else 1):
         if sweep:
             search.shrink(max(1, len(search.pairs) // 2))
         while not search.is_exact and len(search.pairs) < most:
@@ -156,7 +158,8 @@ class _Search:
             self._scoring = left, right, sizes[0] @ sizes[1].T + 1e-30
         left, right, norms = self._scoring
         residual = self._residual.conj() / np.abs(self._residual).max()
-        if left.real.dtype == np.float32:
+        if left.real.dtype == np.float32:  # a large product: the residual's two main directions will do
+            residual = residual @ np.linalg.eigh(gram(residual))[1][:, -2:]
             residual = residual.astype("c8" if residual.dtype.kind == "c" else "f4")
         return sum(np.abs(left @ (right * column).T) ** 2 for column in residual.T) / norms
 
