@@ -11,14 +11,19 @@ BATCH_VALUES = 2**21  # entries of one slice of a matrix that is too large to ho
 
 
 class Product(Sequence[Basis]):
-    """One system for each input."""
+    """One system for each input. Every attribute has an entry for each."""
 
     def __init__(self, bases: Sequence[Basis]) -> None:
         self._bases = tuple(bases)
-        self.dtype = np.dtype(complex if any(basis.is_complex for basis in self._bases) else float)
         self.is_fourier = np.array([isinstance(basis, Fourier) for basis in self._bases], bool)
-        ranges = [basis.support for basis in self._bases if isinstance(basis, Fourier)]
-        self._low, self._high = np.reshape(ranges, (-1, 2)).T
+        self._is_complex = np.array([basis.is_complex for basis in self._bases], bool)
+        ranges = [basis.support if isinstance(basis, Fourier) else (0, 1) for basis in self._bases]
+        self._low, high = np.reshape(ranges, (-1, 2)).T
+        self._width = high - self._low
+
+    @property
+    def dtype(self) -> np.dtype:
+        return np.dtype(complex if self._is_complex.any() else float)
 
     def __len__(self) -> int:
         return len(self._bases)
@@ -31,12 +36,13 @@ class Product(Sequence[Basis]):
 
     def part(self, start: int, stop: int) -> "Product":
         """The product over inputs `start` … `stop - 1`."""
-        return Product(self._bases[start:stop])
+        part = Product.__new__(Product)
+        vars(part).update({name: each[start:stop] for name, each in vars(self).items()})
+        return part
 
     def quantile(self, u: Array) -> Array:
         """Points from probabilities, both `(points, inputs)`."""
-        points = np.empty(u.shape)
-        points[:, self.is_fourier] = self._low + (self._high - self._low) * u[:, self.is_fourier]
+        points = self._low + self._width * u
         for j in np.flatnonzero(~self.is_fourier):
             points[:, j] = self._bases[j].quantile(u[:, j])
         return points
@@ -52,8 +58,10 @@ class Product(Sequence[Basis]):
         # gathering a dozen factors from tables, which wins for many terms in few inputs.
         small = len(points) * len(indices) < 10_000
         if self.is_fourier.any() and (small or active[:, self.is_fourier].sum() > 12 * len(indices)):
-            unit = (points[:, self.is_fourier] - self._low) / (self._high - self._low)
+            unit = ((points - self._low) / self._width)[:, self.is_fourier]
             rows = waves(indices[:, self.is_fourier].astype(float) @ unit.T)
+            if self.is_fourier.all():
+                return rows.T
             active[:, self.is_fourier] = False
         else:
             rows = np.ones((len(indices), len(points)), self.dtype)

@@ -20,6 +20,7 @@ def draw(grid: Grid, bases: Product) -> Layout:
     else:
         measure = Product([_stand_in(basis) for basis in bases])
         anchors = measure.draw(rng, count)
+    spreads = grid.pairing == "pursuit" and any(basis.is_discrete for basis in bases)
     usual: dict[int, Array] = {}  # a thousand inputs often share one system
 
     def nodes(block: Block) -> Array:
@@ -27,7 +28,7 @@ def draw(grid: Grid, bases: Product) -> Layout:
         if block.role != Role.ENTRY:
             source = (bases if block.role == Role.VALIDATION else measure).part(block.start, block.stop)
             points = source.draw(rng, block.points)
-            if block.role == Role.PAIRING and grid.pairing == "pursuit":
+            if block.role == Role.PAIRING and spreads:
                 _spread_discrete(source, rng, points)
             return points.ravel()
         if block.prime and isinstance(basis, Trigonometric):

@@ -35,9 +35,7 @@ class Solution(NamedTuple):
 
 def energy(rows: Array) -> Array:
     """The squared norm of each row."""
-    if rows.dtype.kind == "c":
-        return np.einsum("ij,ij->i", rows.real, rows.real) + np.einsum("ij,ij->i", rows.imag, rows.imag)
-    return np.einsum("ij,ij->i", rows, rows)
+    return np.vecdot(rows, rows).real
 
 
 def adjoint_times(matrix: Array, other: Array) -> Array:

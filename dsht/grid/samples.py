@@ -20,7 +20,7 @@ class Source(Protocol):
     @property
     def grid(self) -> Layout: ...
 
-    def values(self, runs: Array) -> Array:
+    def values(self, runs: range) -> Array:
         """`(len(runs), columns)`, with NaN for a failed run."""
 
 
@@ -46,7 +46,7 @@ class Samples:
 
     def values(self, b: int, rows: slice = slice(None)) -> Array:
         """Of the outputs themselves, one run a row."""
-        return self._source.values(np.array(self.layout.runs_of(b)[rows]))
+        return self._source.values(self.layout.runs_of(b)[rows])
 
     def random_runs(self, b: int) -> tuple[Array, Array]:
         """The points and values of a block that has no anchors, without its failed runs."""

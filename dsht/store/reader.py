@@ -95,7 +95,7 @@ class Reader:
     def points(self, runs: Array) -> Array:
         """`(len(runs), inputs)`."""
         if self.header.design["kind"] != "grid":
-            points = self._rows("points", runs)
+            points = self._scattered(runs)
             if np.isnan(points).any():
                 raise arrays.Damaged(f"a chunk of points is missing from {self.place.address}")
             return points
@@ -106,9 +106,15 @@ class Reader:
         points[:, varies] = grid.points(runs)
         return points
 
-    def values(self, runs: Array) -> Array:
+    def values(self, runs: range) -> Array:
         """`(len(runs), width)`, with NaN for a run that gave no value."""
-        return self._rows("values", runs)
+        length = self._array("values").chunks[0]
+        return np.concatenate(
+            [
+                self._chunk("values", k)[max(runs.start - k * length, 0) : runs.stop - k * length]
+                for k in range(runs.start // length, (runs.stop - 1) // length + 1)
+            ]
+        )
 
     def _array(self, name: str) -> Any:
         with self._lock:
@@ -116,13 +122,13 @@ class Reader:
                 self._arrays[name] = arrays.reach(self.place, name)
             return self._arrays[name]
 
-    def _rows(self, name: str, runs: Array) -> Array:
-        array = self._array(name)
+    def _scattered(self, runs: Array) -> Array:
+        array = self._array("points")
         chunks, within = np.divmod(runs, array.chunks[0])
         rows = np.empty((len(runs), array.shape[1]), array.dtype)
         starts = np.flatnonzero(np.diff(chunks, prepend=-1)).tolist()
         for first, last in zip(starts, [*starts[1:], len(runs)], strict=False):
-            rows[first:last] = self._chunk(name, int(chunks[first]))[within[first:last]]
+            rows[first:last] = self._chunk("points", int(chunks[first]))[within[first:last]]
         return rows
 
     def _chunk(self, name: str, chunk: int) -> Array:

@@ -26,7 +26,7 @@ class Direct:
     function: Planted
 
     def values(self, runs):
-        return self.function(self.grid.points(runs))[:, None]
+        return self.function(self.grid.points(np.array(runs)))[:, None]
 
 
 class Literal:
