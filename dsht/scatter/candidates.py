@@ -5,7 +5,7 @@ import numpy as np
 from dsht.basis import Array
 from dsht.scatter.decay import Decay
 from dsht.scatter.dictionary import Dictionary, ordered
-from dsht.scatter.sample import Sample, largest, row_squares, squared
+from dsht.scatter.sample import Sample, largest, row_squares, single, squared
 
 MOST_CHILDREN = 2**22  # parents times factors
 MOST_VALUES = 2**23  # parents times runs
@@ -29,7 +29,7 @@ class Children:
         dictionary, width = sample.dictionary, terms.shape[1]
         family = ordered((terms[:, None, :] * (1 - np.eye(width + 1, width, -1, int))).reshape(-1, width))
         parents = dictionary.distinct(
-            _single(np.zeros(1, int)), family, _single(np.flatnonzero(dictionary.level == 1))
+            _alone(np.zeros(1, int)), family, _alone(np.flatnonzero(dictionary.level == 1))
         )
         highest = np.zeros(len(dictionary.bases) + 1, int)
         np.maximum.at(highest, dictionary.input[terms], dictionary.level[terms])
@@ -43,7 +43,7 @@ class Children:
         dictionary = sample.dictionary
         lowest = np.argsort(dictionary.level, kind="stable")
         most = max(4, FAR_CHILDREN // len(dictionary))
-        parents = dictionary.distinct(_single(lowest[:1]), terms[: most // 2], _single(lowest[:most]))
+        parents = dictionary.distinct(_alone(lowest[:1]), terms[: most // 2], _alone(lowest[:most]))
         return cls(sample, parents[:most], np.arange(1, len(dictionary)))
 
     def __len__(self) -> int:
@@ -57,10 +57,7 @@ class Children:
     def matching(self, residual: Array, count: int) -> Array:
         """The terms that correlate best with `residual` `(runs, columns)`, from one matrix product."""
         dictionary, sketch = self._sample.dictionary, self._sample.sketch
-        direction = strongest(residual).conj()
-        weighted = dictionary.products(sketch, self._parents) * direction.astype(
-            "F" if np.iscomplexobj(direction) else "f"
-        )
+        weighted = dictionary.products(sketch, self._parents) * strongest(residual).conj()
         weighted /= np.sqrt(row_squares(weighted))[:, None] + 1e-20
         scores = squared(weighted @ sketch[self._factors].T)
         scores[_clashes(dictionary, self._parents, self._factors)] = -np.inf
@@ -80,14 +77,20 @@ class Children:
         return self._sample.dictionary.with_twins(terms)
 
 
+def matching_low(sample: Sample, residual: Array, count: int) -> Array:
+    """The terms of low total degree that correlate best with `residual`, whether or not they have a parent."""
+    terms, rows = sample.low_terms
+    return sample.dictionary.with_twins(terms[largest(squared(rows @ strongest(residual).conj()), count)])
+
+
 def strongest(residual: Array) -> Array:
-    """The unit combination of the columns that holds most of their energy."""
+    """The unit combination of the columns that holds most of their energy, in single precision."""
     if residual.shape[1] > 1:
         residual = residual @ np.linalg.eigh(residual.conj().T @ residual)[1][:, -1:]
-    return residual[:, 0] / (np.linalg.norm(residual) + 1e-300)
+    return single(residual[:, 0] / (np.linalg.norm(residual) + 1e-300))
 
 
-def _single(factors: Array) -> Array:
+def _alone(factors: Array) -> Array:
     return factors[:, None]
 
 

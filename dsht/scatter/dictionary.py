@@ -11,6 +11,8 @@ from dsht.basis.product import batches
 
 TABLE_VALUES = 2**24
 MAX_FACTORS = 4096  # of one input
+LOW_TERMS = 6000  # of the lowest degrees, which are listed outright
+LOW_FACTORS = 256
 
 
 class Dictionary:
@@ -44,6 +46,7 @@ class Dictionary:
         self._declared = (self.entry == 0) | ((first <= self.entry) & (self.entry < first + size))
         self.code = np.random.default_rng(0).integers(2**64, size=len(self.entry), dtype=np.uint64)
         self.code[0] = 0
+        self._low = self._by_degree()
 
     def __len__(self) -> int:
         return len(self.entry)
@@ -80,6 +83,23 @@ class Dictionary:
             terms = np.stack([terms, self.twin[terms]], axis=1).reshape(-1, terms.shape[1])
             terms = terms[self._declared[terms].all(axis=1) | self._declared[self.twin[terms]].all(axis=1)]
         return self.distinct(terms)
+
+    def lowest(self, most: int) -> Array:
+        """All terms of total degree 0, 1, 2, …, in that order, as long as they number no more than `most`."""
+        degrees = self.level[self._low].sum(axis=1)
+        return joined(self._low[degrees < degrees[most]] if most < len(degrees) else self._low)
+
+    def _by_degree(self) -> Array:
+        terms, degrees, top = np.zeros((1, 1), int), np.zeros(1, int), np.inf
+        for j in range(len(self.bases)):
+            factors = np.flatnonzero(self.input == j)[:LOW_FACTORS]
+            term, factor = np.nonzero(degrees[:, None] + self.level[factors] < top)
+            terms = joined(terms, np.column_stack([factors[factor], terms[term]]))
+            degrees = np.append(degrees, degrees[term] + self.level[factors[factor]])
+            if len(terms) > LOW_TERMS:
+                top = np.partition(degrees, LOW_TERMS)[LOW_TERMS]
+                terms, degrees = terms[degrees < top], degrees[degrees < top]
+        return self.with_twins(terms[np.argsort(degrees, kind="stable")])
 
     def products(self, table: Array, terms: Array) -> Array:
         """`(terms, runs)`: the products themselves, complex for waves."""

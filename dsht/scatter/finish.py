@@ -23,7 +23,7 @@ def stacked(dictionary: Dictionary, sums: list[Sum]) -> Sum:
     return Sum(terms, np.hstack(blocks))
 
 
-def pruned(dictionary: Dictionary, found: Sum, group: Group, errors: Array) -> Sum:
+def pruned(found: Sum, group: Group, errors: Array) -> Sum:
     """Without the smallest terms, as far as none of the group's columns, with these `errors`, feels it."""
     used = np.union1d(0, np.flatnonzero(found.coefficients.any(axis=1)))
     terms, coefficients = found.terms[used], found.coefficients[used]

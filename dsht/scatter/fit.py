@@ -69,17 +69,19 @@ def fit_terms(
         for band in group.bands:
             whole, *others = (next(trials) for _ in splits)
             blends.append(blend(dictionary, target[: len(searched), band], others, whole))
-        guesses = np.hstack([guess for _, guess in blends])[folds.site[held_out]]
+        guesses = np.hstack([mix.predicted for mix in blends])[folds.site[held_out]]
         errors[group.columns] = _errors(values, scaling, group, held_out, guesses, predicted)
-        found = stacked(dictionary, [mix for mix, _ in blends])
-        found = pruned(dictionary, found, group, np.maximum(errors, scaling.rounding)[group.columns])
+        found = stacked(dictionary, [mix.found for mix in blends])
+        least = np.maximum(errors * max(mix.hope for mix in blends), scaling.rounding)
+        found = pruned(found, group, least[group.columns])
         if len(target) > len(searched):
             noise = float(squared(guesses - group.scores[held_out]).mean())
             found = refined(dictionary, found, points[folds.first_run], target, noise)
         # An event too rare for the held-out runs still shows in what the result misses on all runs.
         scores = bases.combine(points, *dictionary.expansion(*found))
         missed = _errors(values, scaling, group, np.arange(len(points)), scores)
-        errors[group.columns] = np.maximum(errors[group.columns], missed)
+        drift = np.sqrt(np.concatenate([mix.drift for mix in blends]) @ squared(group.loadings))
+        errors[group.columns] = np.max([errors[group.columns], missed, drift], axis=0)
         sums.append(found)
     indices, coefficients = _in_units(dictionary, scaling, groups, sums)
     observed = values.view() if len(held_out) == len(values) else values[held_out]

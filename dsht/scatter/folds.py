@@ -41,7 +41,7 @@ class Folds:
         order = rng.permutation(len(first_run))
         searched = order[: min(MOST_RUNS, max(1000, MOST_VALUES // len(bases)))]
         present, cluster = np.unique(cluster[searched], return_inverse=True)
-        folds = min(len(present), 10 if len(present) < 40 else 5)
+        folds = min(len(present), 10 if len(present) < 64 else 5)
         fold = rng.permutation(len(present))[cluster] % folds
         count = min(folds, -(-ENOUGH_HELD_OUT * folds // len(searched)))
         return cls(np.argsort(order)[site], first_run[order], fold, count)

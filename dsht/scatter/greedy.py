@@ -1,50 +1,94 @@
 """A few terms, picked one by one and fitted by least squares: the contender for sparse and smooth outputs."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from dsht.basis import Array
-from dsht.scatter.candidates import Children
+from dsht.scatter.candidates import Children, matching_low
 from dsht.scatter.decay import Decay
 from dsht.scatter.sample import Sample, Sum, largest, row_squares, squared
-from dsht.scatter.selection import Selection, cut
+from dsht.scatter.selection import Path, Selection
 
 MOST_TERMS = 400
 MOST_ROUNDS = 12
 ROOM = 0.6  # the share of the runs that the terms of an inexact selection may number
 
 
-def pursue(sample: Sample, decay: Decay, start: Sum, size: int, trust: float, *, far: bool) -> Selection:
+class Cuts(NamedTuple):
+    """Two places to stop picking."""
+
+    generous: Selection  # where the leave-one-out error is least, which suits outputs without noise
+    frugal: Selection  # where further terms do no better than chance
+
+
+def pursue(sample: Sample, decay: Decay, start: Sum, size: int, *, trust: float, far: bool) -> Cuts:
     """Select afresh among the neighbours of the last selection, for as long as that pays.
 
-    `size` limits the first selection. `trust` is the weight of `decay` against the data. With `far`, high
-    degrees are tried that have no large neighbour.
+    `size` limits the first round. With `far`, terms are also tried that have no large neighbour.
     """
-    decay, room = decay.restarted(), min(MOST_TERMS, max(1, round(ROOM * len(sample))))
+    decay, room = decay.restarted(), _room(sample)
     found, residual = start, sample.values - sample.predict(start)
-    best, stalls = None, 0
-    for _ in range(MOST_ROUNDS):
+    rounds: list[Cuts] = []
+    stalls = 0
+    while len(rounds) < MOST_ROUNDS:
         size = min(size, len(sample) - 1, MOST_TERMS)
-        leading = found.terms[largest(_sizes(found), size)]
-        near, count = Children.near(sample, leading), int(3 * size) + 50
-        lists = [found.terms, near.likely(decay, count), near.matching(residual, count // 2)]
-        if far:
-            lists.append(Children.far(sample, leading).matching(residual, size))
-        terms = sample.dictionary.distinct(*lists)
-        rows = sample.functions(terms)
-        picks, basis = _forward(sample, rows, decay(terms), size, trust)
-        latest = cut(sample, terms[picks], rows[picks], basis, room, searched=True)
-        found, residual = latest.found, latest.residual
-        stalls = 0 if best is None or latest.error < 0.8 * best.error else stalls + 1
-        if best is None or latest.exact or latest.error < best.error:
-            best = latest
+        cuts = select(
+            sample, decay, _candidates(sample, decay, found, residual, size, far), size, trust=trust
+        )
+        found, residual, error, exact = cuts.generous
+        if exact:
+            return cuts
+        stalls = stalls + 1 if any(error > 0.8 * earlier.generous.error for earlier in rounds) else 0
+        rounds.append(cuts)
         # Out of room, further rounds pay only where the terms fall off very fast.
-        crowded = len(found.terms) > 0.9 * room and latest.error > 1e-3
-        if best.exact or crowded or stalls > (size < room / 3):  # a small round is cheap, and may stall once
+        crowded = len(found.terms) > 0.9 * room and error > 1e-3
+        if crowded or stalls > (size < room / 3):  # a small round is cheap, and may stall once
             break
         decay.learn_sizes(found.terms[1:], _sizes(found)[1:])
         size = min(round(1.6 * len(found.terms)) + 8, room)
-    assert best is not None
-    return best
+    return Cuts(*(best(*selections) for selections in zip(*rounds, strict=True)))
+
+
+def select(sample: Sample, decay: Decay, terms: Array, size: int, *, trust: float) -> Cuts:
+    """Up to `size` of `terms`, the first of which is the constant. `trust` weighs `decay` against the data."""
+    rows, expected, room = sample.functions(terms), decay(terms), _room(sample)
+    picks, basis = _forward(sample, rows, expected, size, trust)
+    path = Path(sample, terms[picks], rows[picks], basis)
+    # With nearly as many terms as runs, a search explains anything; but step by step, not in one leap.
+    if path.is_exact and (len(picks) <= room or path.residuals[-2] > 1e7 * sample.rounding):
+        exact = path.exact()
+        return Cuts(exact, exact)
+    errors = path.errors[:room]
+    return Cuts(path.cut(errors), path.cut(errors * _flattery(expected, picks[:room], len(sample))))
+
+
+def best(*selections: Selection) -> Selection:
+    return min(selections, key=lambda selection: selection.error)
+
+
+def _room(sample: Sample) -> int:
+    return min(MOST_TERMS, max(1, round(ROOM * len(sample))))
+
+
+def _candidates(sample: Sample, decay: Decay, found: Sum, residual: Array, size: int, far: bool) -> Array:
+    leading = found.terms[largest(_sizes(found), size)]
+    near, count = Children.near(sample, leading), 3 * size + 50
+    lists = [found.terms, near.likely(decay, count), near.matching(residual, count // 2)]
+    if far:
+        lists.append(Children.far(sample, leading).matching(residual, size))
+        lists.append(matching_low(sample, residual, min(20 * size, 600)))
+    return sample.dictionary.distinct(*lists)
+
+
+def _flattery(expected: Array, picks: Array, runs: int) -> Array:
+    """The factor by which the first 1, 2, 3, … picks would lower an error by mere chance.
+
+    The best of r useless terms takes about 2·log(r) runs' worth of energy out of the residual. A pick's r is
+    the number of candidates that were expected to be as large.
+    """
+    rivals = len(expected) - np.searchsorted(np.sort(expected), expected[picks] - 1)
+    return np.exp(np.cumsum(np.log(rivals) / (runs - np.arange(len(picks)))))
 
 
 def _sizes(found: Sum) -> Array:
@@ -81,7 +125,7 @@ def _forward(sample: Sample, rows: Array, expected: Array, size: int, trust: flo
         scores = np.log(1.000001 - np.minimum(share, 1)) * ((len(picks) - runs) / 2)
         scores += np.minimum(bonus, trust * np.log(energy / residual.size))
         pick = int(scores.argmax())
-        if spent[pick]:
+        if scores[pick] == -np.inf:
             break
         picks.append(pick)
     return np.array(picks), basis[: len(picks)]

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dsht.basis import Array
-from dsht.scatter.dictionary import Dictionary
+from dsht.scatter.dictionary import LOW_TERMS, Dictionary
 
 
 class Sum(NamedTuple):
@@ -48,7 +48,19 @@ class Sample:
     def sketch(self) -> Array:
         """The table in single precision, which is enough to rank terms, with rows of mean square 1."""
         sizes = np.sqrt(squared(self.table).mean(axis=1, keepdims=True))
-        return (self.table / np.maximum(sizes, 1e-8)).astype("F" if np.iscomplexobj(self.table) else "f")
+        return single(self.table / np.maximum(sizes, 1e-8))
+
+    @cached_property
+    def low_terms(self) -> tuple[Array, Array]:
+        """Some thousand terms of the lowest degrees, and a sketch of their products with unit rows."""
+        terms = self.dictionary.lowest(LOW_TERMS)
+        rows = self.dictionary.products(self.sketch, terms)
+        rows /= np.sqrt(row_squares(rows))[:, None] + 1e-20
+        return terms, rows
+
+
+def single(values: Array) -> Array:
+    return values.astype(np.complex64 if np.iscomplexobj(values) else np.float32)
 
 
 def squared(values: Array) -> Array:

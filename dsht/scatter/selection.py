@@ -5,61 +5,76 @@ from typing import NamedTuple
 import numpy as np
 
 from dsht.basis import Array
-from dsht.scatter.dictionary import Dictionary, joined
+from dsht.scatter.dictionary import joined
 from dsht.scatter.sample import Sample, Sum, row_squares, squared
-
-TOP_DEGREE = 3
 
 
 class Selection(NamedTuple):
     found: Sum
     residual: Array
-    error: float  # corrected leave-one-out; too hopeful after a free choice of terms, so only for comparisons
+    error: float  # what the cut made least; not held out, so only for comparisons
     exact: bool
 
 
 def low_degree(sample: Sample) -> Selection:
     """Every term up to the total degree that the runs can carry, with no search."""
-    terms = _total_degree(sample.dictionary, len(sample))
+    terms = sample.dictionary.lowest(len(sample))
     rows = sample.functions(terms)
     basis, triangle = np.linalg.qr(rows.T)
     independent = np.abs(triangle.diagonal()) > 1e-6 * np.sqrt(row_squares(rows)) + 1e-9
     if not independent.all():
         terms, rows = terms[independent], rows[independent]
         basis = np.linalg.qr(rows.T)[0]
-    return cut(sample, terms, rows, basis.T, len(terms), searched=False)
+    path = Path(sample, terms, rows, basis.T)
+    return path.exact() if path.is_exact else path.cut(path.errors)
 
 
-def cut(sample: Sample, terms: Array, rows: Array, basis: Array, most: int, *, searched: bool) -> Selection:
-    """Keep the first terms, `most` at most, up to where the corrected leave-one-out error is lowest.
+class Path:
+    """The fits by the first 1, 2, 3, … of some terms.
 
     `rows` are the terms' values, and the orthonormal rows of `basis` span them one after the other.
     """
-    from scipy.linalg import solve_triangular
 
-    values, runs, counts = sample.values, len(sample), np.arange(1, len(terms) + 1)
-    along = basis.conj() @ values
-    inverse = solve_triangular(basis.conj() @ rows.T, np.eye(len(terms)), check_finite=False)
-    misses = np.zeros(basis.shape)
-    for column, weights in zip(values.T, along.T, strict=True):
-        misses += squared(column - np.cumsum(basis * weights[:, None], axis=0)) / values.shape[1]
-    free = np.maximum(1 - np.cumsum(squared(basis), axis=0), 1e-9)
-    # The factor of Chapelle, Vapnik and Bengio (2002) grows where the runs pin a term down badly.
-    correction = runs / np.maximum(runs - counts, 0.5) * (1 + np.cumsum(squared(inverse).sum(axis=0)))
-    errors = np.sqrt((misses / free**2).mean(axis=1) * correction)
-    left = np.sqrt(misses.mean(axis=1))
-    # With nearly as many terms as runs, a search explains anything; but step by step, not with one leap.
-    credible = not searched or len(terms) <= most or left[-2] > 1e7 * sample.rounding
-    exact = bool(left[-1] <= sample.rounding and credible and len(terms) < runs)
-    count = int(np.argmax(left <= sample.rounding) if exact else np.argmin(errors[:most])) + 1
-    inverse = inverse[:count, :count]
-    kept, coefficients = np.arange(count), inverse @ along[:count]
-    if exact:  # wrong turns on the way have been cancelled, as far as their conditioning lets one see
-        noise = sample.rounding * np.maximum(0.5, 3 * np.sqrt(row_squares(inverse)))
-        kept = np.union1d(0, np.flatnonzero(np.abs(coefficients).max(axis=1) > noise))
-        coefficients = np.linalg.lstsq(rows[kept].T, values)[0]
-    residual = values - rows[kept].T @ coefficients
-    return Selection(Sum(joined(terms[kept]), coefficients), residual, float(errors[count - 1]), exact)
+    def __init__(self, sample: Sample, terms: Array, rows: Array, basis: Array) -> None:
+        from scipy.linalg import solve_triangular
+
+        self._sample, self._terms, self._rows = sample, terms, rows
+        values, runs = sample.values, len(sample)
+        self._along = basis.conj() @ values
+        self._inverse = solve_triangular(basis.conj() @ rows.T, np.eye(len(terms)), check_finite=False)
+        misses = np.zeros(basis.shape)
+        for column, weights in zip(values.T, self._along.T, strict=True):
+            misses += squared(column - np.cumsum(basis * weights[:, None], axis=0)) / values.shape[1]
+        free = 1 - np.cumsum(squared(basis), axis=0)
+        # A run that alone pins a term down is met exactly, and would be missed by anything without itself.
+        left_out = np.where(free > 1e-8, misses / np.maximum(free, 1e-8) ** 2, 1)
+        # The factor of Chapelle, Vapnik and Bengio grows where the runs pin a term down badly.
+        spare = np.maximum(runs - np.arange(1, len(terms) + 1), 0.5)
+        correction = runs / spare * (1 + np.cumsum(squared(self._inverse).sum(axis=0)))
+        self.errors = np.sqrt(left_out.mean(axis=1) * correction)  # corrected leave-one-out
+        self.residuals = np.sqrt(misses.mean(axis=1))
+        self.is_exact = bool(self.residuals[-1] <= sample.rounding and len(terms) < runs)
+
+    def cut(self, costs: Array) -> Selection:
+        """The fit of least cost. `costs` may end early."""
+        count = int(np.argmin(costs)) + 1
+        coefficients = self._inverse[:count, :count] @ self._along[:count]
+        return self._selection(np.arange(count), coefficients, float(costs[count - 1]), exact=False)
+
+    def exact(self) -> Selection:
+        """Without the wrong turns on the way, which have cancelled as far as conditioning lets one see."""
+        rounding = self._sample.rounding
+        count = int(np.argmax(self.residuals <= rounding)) + 1
+        inverse = self._inverse[:count, :count]
+        noise = rounding * np.maximum(0.5, 3 * np.sqrt(row_squares(inverse)))
+        kept = np.union1d(0, np.flatnonzero(np.abs(inverse @ self._along[:count]).max(axis=1) > noise))
+        return self._selection(
+            kept, np.linalg.lstsq(self._rows[kept].T, self._sample.values)[0], 0, exact=True
+        )
+
+    def _selection(self, kept: Array, coefficients: Array, cost: float, exact: bool) -> Selection:
+        residual = self._sample.values - self._rows[kept].T @ coefficients
+        return Selection(Sum(joined(self._terms[kept]), coefficients), residual, cost, exact)
 
 
 def refitted(sample: Sample, chosen: Selection) -> Selection:
@@ -74,19 +89,3 @@ def refitted(sample: Sample, chosen: Selection) -> Selection:
     residual = sample.values - rows.T @ coefficients
     exact = bool(squared(residual).mean() <= (2 * sample.rounding) ** 2)
     return Selection(Sum(chosen.found.terms, coefficients), residual, chosen.error, exact)
-
-
-def _total_degree(dictionary: Dictionary, most: int) -> Array:
-    """All terms of degree 0, 1, 2, …, as long as they are no more than `most`."""
-    shells = [np.zeros((1, 1), int)]
-    for degree in range(1, TOP_DEGREE + 1):
-        parts = []
-        for lower, parents in enumerate(shells):
-            factors = np.flatnonzero(dictionary.level == degree - lower)
-            # A term's first factor is that of its last input, so each term is made once.
-            parent, factor = np.nonzero(dictionary.input[parents[:, :1]] < dictionary.input[factors])
-            parts.append(np.column_stack([factors[factor], parents[parent]]))
-        if sum(map(len, shells + parts)) > most:
-            break
-        shells.append(joined(*parts))
-    return dictionary.with_twins(joined(*shells))

@@ -44,16 +44,16 @@ def shrink(sample: Sample, decay: Decay, start: Selection) -> Iterator[tuple[Sum
             1 * np.sort(variances)[: len(variances) // 3].sum() * (len(variances) >= min(size, most)),
         )
         variances, odds = _reweigh(pool.terms, fit, variances, decay, odds, usual)
-        residual, size = fit.residual, int(np.clip(5 * effective, fewest, 2 * size))
+        residual, size = fit.residual, int(np.clip(5 * effective, size, 2 * size))
 
 
 def _renew(sample: Sample, pool: Pool, decay: Decay, variances: Array, residual: Array, size: int) -> Array:
     """Fill the pool with the `size` most promising terms, and return their variances."""
     dictionary, count = sample.dictionary, len(variances)
     promise = np.maximum(np.log(variances), decay(pool.terms))
-    children = Children.near(sample, pool.terms[largest(promise, max(30, count // 6))])
+    children = Children.near(sample, pool.terms[largest(promise, max(60, count // 6, (size - count) // 2))])
     evident = children.evident(residual, size // 8)
-    terms = dictionary.distinct(pool.terms, evident, children.likely(decay, size))
+    terms = dictionary.distinct(pool.terms, evident, children.likely(decay, size), dictionary.lowest(size))
     expected = np.minimum(decay(terms[count:]), 0)
     promise = np.concatenate([promise, expected])
     promise[0] = promise[dictionary.find(evident, terms)] = np.inf
