@@ -214,7 +214,8 @@ def _by_name(source: Any) -> dict[str, Any] | None:
     if not hasattr(source, "dist"):
         return None
     family = source.dist
-    if type(getattr(stats, str(family.name), None)) is not type(family):
+    namesake: Any = getattr(stats, str(family.name), object())
+    if type(namesake) is not type(family):
         return None
     shapes = family.shapes.replace(",", " ").split() if family.shapes else []
     defaults = {"loc": 0} if _is_discrete(source) else {"loc": 0, "scale": 1}

@@ -8,6 +8,7 @@ import numpy as np
 
 from dsht.basis.base import Array, Basis, OnInterval
 from dsht.basis.law import Law
+from dsht.basis.quadrature import quadrature
 from dsht.basis.recurrence import Recurrence
 from dsht.errors import whole_number
 
@@ -169,10 +170,7 @@ def _suited(law: Law, size: int) -> tuple[Variable, Recurrence]:
             raise ValueError(f"{law} is discrete with a heavy tail, which has no polynomials; truncate it")
         return Variable("score"), Recurrence.hermite(size)
     else:
-        # The trapezoid rule in the score converges geometrically, whatever the density does at its ends.
-        z = np.arange(-850 if np.isfinite(low) else -2000, 851 if np.isfinite(high) else 2001) / 100
-        x = law.at_score(z)
-        x, weights = x[np.isfinite(x)], np.exp(-(z[np.isfinite(x)] ** 2) / 2)
+        x, weights = quadrature(law)
     centre = float(np.average(x, weights=weights))
     reach = float(np.abs(x - centre).max()) or 1.0
     spread = reach * float(np.sqrt(np.average(((x - centre) / reach) ** 2, weights=weights))) or 1.0

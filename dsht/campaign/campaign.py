@@ -220,12 +220,11 @@ class Campaign:
         self, ledger: Ledger, model: Model, force: Workforce, retry: bool, accept: bool, progress: bool
     ) -> None:
         mixes = self._remembers_model and reconcile(ledger, model, accept, retry)
-        ledger.amend(model_name=str(model))
         # Failures without a single value say more about the model than about their points.
         retry = retry or not ledger.done.any()
         for stop in self._rounds(ledger, force):
             if len(runs := _open_runs(ledger, stop, retry)):
-                ledger.amend(mixed=ledger.header.mixed or mixes)
+                ledger.amend(mixed=ledger.header.mixed or mixes, model_name=str(model))
                 with _bar(progress, stop, stop - len(runs)) as bar:
                     make_runs(ledger, model, runs, force, bar.update)
             retry = False
@@ -242,7 +241,7 @@ class Campaign:
         if tolerance is not None and error > tolerance:
             note = f"the error ({error:.2g}) is still above tolerance ({tolerance:g}); raise runs"
             found = replace(found, _record=replace(found._record, notes=(*found.warnings, note)))
-        if self._place.lasting or tolerance is not None:
+        if (self._place.lasting or tolerance is not None) and self._place.is_writable():
             ledger.amend(has_result=False)
             write_result(found, self._place, RESULT)
             ledger.amend(has_result=True)

@@ -8,8 +8,10 @@ from dsht.basis import Array, Inputs
 from dsht.errors import listing
 from dsht.expansion import Outputs
 from dsht.store import Entry, Tally
+from dsht.store.journal import joined
 
-_DIGITS = 1e-5  # how far a point may be off after a trip through a text file
+_DIGITS = 1e-5  # how far a point may be off after a trip through a text file,
+_OF_SPREAD = 1e-3  # unless that is a real part of the input's range
 
 
 def entries_for(tally: Tally, inputs: Inputs, runs: Any, values: Any, points: Any) -> list[Entry]:
@@ -18,18 +20,36 @@ def entries_for(tally: Tally, inputs: Inputs, runs: Any, values: Any, points: An
     numbers = _run_numbers(np.atleast_1d(runs), tally.header.total)
     if not len(numbers):
         return []
-    outputs, table = Outputs.gather(values, None if single else len(numbers))
     if points is not None:
-        _compare(inputs, numbers, inputs.as_points(points), tally.reader().points(numbers))
-    if tally.outputs is not None:
-        if not tally.outputs.matches(outputs):
-            raise ValueError(f"these values are {outputs}, but the stored ones are {tally.outputs}")
-        outputs, table = tally.outputs, tally.outputs.arrange(table, outputs)
-        if (again := tally.done[numbers]).any():
-            stored = tally.values(0, tally.header.total)[numbers[again]]
-            if len(others := numbers[again][~np.isclose(table[again], stored, 1e-12, 0).all(axis=1)]):
-                raise ValueError(f"run {listing(others)} already has another value; none is ever replaced")
-    return Entry.sorted_out(numbers, outputs, table)
+        _compare(tally, inputs, numbers, inputs.as_points(points))
+    if single or (isinstance(values, list | tuple) and len(values) == len(numbers)):  # a model's own returns
+        each = zip(numbers[:, None], [values] if single else values, strict=True)
+        entries = [entry for run, value in each for entry in Entry.sorted_out(run, *Outputs.gather(value))]
+    else:
+        entries = Entry.sorted_out(numbers, *Outputs.gather(values, len(numbers)))
+    entries, layout = joined(entries), tally.outputs
+    for entry in entries:
+        if entry.outputs is not None:
+            layout = layout or entry.outputs
+            if not layout.matches(entry.outputs):
+                raise ValueError(
+                    f"run {entry.runs[0]} has the values {entry.outputs}, but others have {layout}"
+                )
+        _require_no_other_value(tally, entry)
+    return entries
+
+
+def _require_no_other_value(tally: Tally, entry: Entry) -> None:
+    differs = tally.done[entry.runs]
+    if differs.any() and entry.outputs and tally.outputs and entry.values is not None:
+        stored = tally.values(0, tally.header.total)[entry.runs]
+        differs &= ~np.isclose(tally.outputs.arrange(entry.values, entry.outputs), stored, 1e-12, 0).all(
+            axis=1
+        )
+    if differs.any():
+        raise ValueError(
+            f"run {listing(entry.runs[differs])} already has another value; none is ever replaced"
+        )
 
 
 def _run_numbers(runs: Array, total: int) -> Array:
@@ -43,12 +63,14 @@ def _run_numbers(runs: Array, total: int) -> Array:
     return runs.astype(int)
 
 
-def _compare(inputs: Inputs, runs: Array, given: Array, stored: Array) -> None:
+def _compare(tally: Tally, inputs: Inputs, runs: Array, given: Array) -> None:
     if len(given) != len(runs):
         raise ValueError(f"there are {len(runs)} runs but {len(given)} points")
-    slack = _DIGITS * (np.abs(stored) + np.ptp(stored, axis=0))
+    stored = tally.reader().points(runs)
+    spread = np.ptp(tally.reader().points(np.arange(min(64, tally.header.total))), axis=0)
+    slack = np.minimum(_DIGITS * (np.abs(stored) + spread), np.where(spread > 0, _OF_SPREAD * spread, np.inf))
     for row, j in np.argwhere(~(np.abs(given - stored) <= slack))[:1]:
         raise ValueError(
             f"run {runs[row]} has {inputs.names[j]} = {stored[row, j]:.10g} in the store, not "
-            f"{given[row, j]:.10g}: these values belong to other points"
+            f"{given[row, j]:.10g}: these values belong to other points, or the points lost digits"
         )

@@ -33,7 +33,7 @@ def matching_header(place: Place, inputs: Inputs, design: designs.Design) -> Hea
 def ledger_of(place: Place, inputs: Inputs, design: designs.Design) -> Iterator[Ledger]:
     """The store, created if need be, for this driver alone."""
     matching_header(place, inputs, design)  # before the lease, which leaves a trace
-    with Lease(place) if place.lasting else nullcontext() as lease:
+    with Lease(place) if place.lasting and place.is_writable() else nullcontext() as lease:
         header = matching_header(place, inputs, design)
         with place.writing():
             if header is None:

@@ -59,6 +59,11 @@ def from_store(
             widths=tally.outputs.widths,
             map=force.map,
         )
+        told += notes.on_still_inputs(inputs, reader.points(runs))
+        if unused := int(tally.done[stop:].sum()):
+            told.append(
+                f"the store holds {unused:,} more runs than the design's {stop:,}; raise runs to use them"
+            )
         sampled, remedy = np.union1d(runs, tally.failed(stop)), "raise runs, unless the model is noisy"
     if failures and (pattern := failure_pattern(inputs, reader.points(sampled), ~done[sampled])):
         told.append(pattern)

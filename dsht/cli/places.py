@@ -40,9 +40,7 @@ def is_campaign_file(place: str) -> bool:
 def store_at(place: str) -> str:
     """The store that an argument means: itself, or a campaign file's."""
     if is_campaign_file(place):
-        from dsht.files.campaign import read_store  # with scipy.stats, which a store does without
-
-        return read_store(Path(place))
+        return campaign_at(place)._place.address  # which refuses a store that the file no longer describes
     if os.path.isfile(place):
         raise ValueError(
             f"{place} is a file, but a store is needed here: "
@@ -65,7 +63,7 @@ def table_at(path: Path, expected: Sequence[str], arguments: Namespace) -> Table
 
 def campaign_at(place: str) -> Campaign:
     if is_campaign_file(place):
-        from dsht.files.campaign import read_campaign
+        from dsht.files.campaign import read_campaign  # with scipy.stats, which a store does without
 
         return read_campaign(Path(place)).campaign
     return Campaign.open(store_at(place))

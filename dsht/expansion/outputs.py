@@ -24,6 +24,8 @@ class Outputs:
             returned = {str(name): returned[name] for name in returned.columns}
         elif runs is not None and isinstance(getattr(returned, "name", None), str):  # one of its columns
             returned = {returned.name: returned}
+        elif runs is None and hasattr(returned, "iloc") and isinstance(returned.index[0], str):  # or a row
+            returned = returned.to_dict()
         parts = dict(returned) if isinstance(returned, Mapping) else {"y": returned}
         if not parts or not all(isinstance(name, str) and name for name in parts):
             raise ValueError(f"outputs by name need at least one name, and text as names, not {list(parts)}")

@@ -44,13 +44,6 @@ def read_campaign(path: Path) -> CampaignFile:
         return CampaignFile(Campaign(inputs, design, store), store, model, cluster)
 
 
-def read_store(path: Path) -> str:
-    """Where a campaign file's store is."""
-    document = _document(path)
-    with _within(path):
-        return _store(document, path)
-
-
 @contextmanager
 def _within(path: Path) -> Iterator[None]:
     try:

@@ -1,5 +1,6 @@
 """The sampling task: on a worker, it turns run numbers into stored values."""
 
+import sys
 import threading
 import time
 from collections.abc import Iterator
@@ -26,7 +27,9 @@ class Sampling(Job):
 
     def arrive(self, threads: int) -> None:
         self._model.resume()
-        self.seats = threading.Semaphore(max(1, threads // self._model.cores))
+        # One-core runs are not counted: a model that waits for Dask tasks of its own gives up its thread.
+        cores = self._model.cores
+        self.seats = threading.Semaphore(max(1, threads // cores) if cores > 1 else sys.maxsize)
         self.ended = threading.Event()
         self._isolated: Model | None = None
         self._lock = threading.Lock()

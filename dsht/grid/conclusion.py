@@ -1,16 +1,21 @@
 """The coefficients of every output on the support that was found, and how good they are."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from dsht.basis import Array
+from dsht.basis.product import batches
 from dsht.expansion import Fitted
 from dsht.expansion.record import is_constant, relative_errors
 from dsht.grid.drawing import preconditioner
 from dsht.grid.estimation import SIGNIFICANT, Estimate, Moments, strongest
+from dsht.grid.greedy import NEARLY_EXACT
 from dsht.grid.layout import Role
 from dsht.grid.least_squares import energy, row_weights, solve
 from dsht.grid.samples import Samples
 
+_CONTRADICTION = 30  # times the error on random points; at the anchor, a good fit may be a few times worse
 _WORTH_KEEPING = 12  # a noisy coefficient's square over its variance, for a term that the search chose
 
 
@@ -36,14 +41,45 @@ def conclude(samples: Samples, estimate: Estimate, pooled: Moments | None = None
     used = coefficients.any(axis=1)
     order = np.argsort(-energy(coefficients[used] * samples.scale), kind="stable")
     indices, coefficients = indices[used][order], coefficients[used][order]
-    predicted = samples.bases.combine(held_points, indices, coefficients)
-    predicted = predicted if np.iscomplexobj(observed) else predicted.real
+    predicted, own = (
+        _as_sampled(samples.bases.combine(x, indices, coefficients), values) for x in (held_points, points)
+    )
     variance = energy((coefficients[indices.any(axis=1)] * samples.scale).T) + left_out
     # Where products span decades, a few points carry each term, and the held-out ones may miss a term.
-    errors = np.maximum(
-        relative_errors(observed, predicted), np.sqrt(left_out / np.maximum(variance, 1e-300))
+    share_left_out = np.sqrt(left_out / np.maximum(variance, 1e-300))
+    errors = np.max(
+        [relative_errors(observed, predicted), relative_errors(values, own), share_left_out], axis=0
     )
     return Fitted(indices, coefficients, errors, observed, predicted)
+
+
+def audit(samples: Samples, runs: range, fitted: Fitted) -> Array:
+    """Over some runs: weighted sums of the squared misses, and of the squared distances from the mean."""
+    sums = np.zeros((2, len(samples.scale)))
+    for rows in batches(len(runs), len(samples.bases) + len(fitted.indices) + len(samples.scale)):
+        values = samples.source.values(runs[rows])
+        usable = ~np.isnan(values[:, 0])
+        matrix = samples.bases.matrix(samples.layout.points(np.array(runs[rows])[usable]), fitted.indices)
+        values, predicted = values[usable], _as_sampled(matrix @ fitted.coefficients, values)
+        # Nodes and anchors reach further out than the inputs usually do, and there the terms are large.
+        weights = 1 / np.maximum(1, energy(matrix) / max(len(fitted.indices), 1))
+        for total, part in zip(
+            sums, (values - predicted, values - fitted.observed.mean(axis=0)), strict=True
+        ):
+            total += weights @ np.abs(part * samples.scale) ** 2
+    return sums
+
+
+def audited(samples: Samples, fitted: Fitted, *sums: Array) -> Fitted:
+    """The held-out runs are few. If they missed a feature that other runs saw, those set the error."""
+    misses, spread = np.sum(sums, axis=0)
+    overall = np.sqrt(misses / np.maximum(spread, 1e-300))
+    contradicted = (overall > _CONTRADICTION * fitted.errors) & (overall > NEARLY_EXACT) & (misses > 1e-15)
+    return replace(fitted, errors=np.where(contradicted, overall, fitted.errors))
+
+
+def _as_sampled(predicted: Array, values: Array) -> Array:
+    return predicted if np.iscomplexobj(values) else predicted.real
 
 
 def _inexact(

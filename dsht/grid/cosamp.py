@@ -5,7 +5,7 @@ from typing import NamedTuple
 from dsht.basis import Product
 from dsht.expansion import Fitted
 from dsht.grid import energy, pursuit
-from dsht.grid.conclusion import conclude
+from dsht.grid.conclusion import audit, audited, conclude
 from dsht.grid.design import Grid, blocks_of, terms_in
 from dsht.grid.estimation import Estimate, estimate, nothing, pooled_moments, summed, terms_of
 from dsht.grid.layout import Block, Layout, Role
@@ -38,7 +38,7 @@ def recover(grid: Grid, bases: Product, layout: Layout, compute: Compute) -> Fit
         latest = compute(one_round(grid, blocks, sparsity, latest), ("estimate",))
         stalls = 0 if latest.misfit < _GAIN * best.misfit else stalls + 1
         best = latest if latest.misfit <= best.misfit else best
-    return compute(_ending(blocks, best), ("conclusion",))
+    return compute(_ending(blocks, best), ("audited",))
 
 
 def one_round(grid: Grid, blocks: list[Block], sparsity: int, earlier: Estimate | None) -> Steps:
@@ -64,6 +64,13 @@ def _ending(blocks: list[Block], best: Estimate) -> Steps:
         }
         steps |= parts | {("pooled",): Step(summed, after=tuple(parts))}
     steps["conclusion",] = Step(conclude, after=tuple(key for key in steps if key[0] != "moments"))
+    total = sum(block.runs for block in blocks)
+    share = max(-(-total // _POOLING_TASKS), 5000)
+    audits: Steps = {
+        ("audit", start): Step(audit, (range(start, min(start + share, total)),), (("conclusion",),))
+        for start in range(0, total, share)
+    }
+    steps |= audits | {("audited",): Step(audited, after=(("conclusion",), *audits))}
     return steps
 
 

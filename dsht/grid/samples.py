@@ -36,17 +36,17 @@ class Samples:
     """
 
     def __init__(self, grid: Grid, bases: Product, source: Source) -> None:
-        self.grid, self.bases, self._source = grid, bases, source
+        self.grid, self.bases, self.source = grid, bases, source
         self.sparsity = terms_in(grid, bases)
         self.floor = rounding_floor(bases)
 
     @property
     def layout(self) -> Layout:
-        return self._source.grid
+        return self.source.grid
 
     def values(self, b: int, rows: slice = slice(None)) -> Array:
         """Of the outputs themselves, one run a row."""
-        return self._source.values(self.layout.runs_of(b)[rows])
+        return self.source.values(self.layout.runs_of(b)[rows])
 
     def random_runs(self, b: int) -> tuple[Array, Array]:
         """The points and values of a block that has no anchors, without its failed runs."""

@@ -11,6 +11,7 @@ import linecache
 import warnings
 from collections.abc import Iterator
 from functools import lru_cache, partial
+from numbers import Number
 from pathlib import Path
 from types import CodeType, FunctionType, MethodType, ModuleType
 from typing import Any
@@ -117,6 +118,8 @@ def _opened(thing: Any, names: set[str]) -> tuple[str, list[Any], set[str]]:
         return "method", [thing.__func__, thing.__self__], names
     if isinstance(thing, tuple | list):
         return "sequence", list(thing), names
+    if isinstance(thing, range | Number) and not isinstance(thing, np.generic):
+        return repr(thing), [], names
     if isinstance(thing, dict):
         return "dict", [*thing, *thing.values()], names
     if isinstance(thing, np.ndarray | np.generic):
@@ -134,7 +137,9 @@ def _opened(thing: Any, names: set[str]) -> tuple[str, list[Any], set[str]]:
     ]
     if not methods:  # a library's object, such as a ufunc or a cache around the user's function
         wrapped = inspect.getattr_static(thing, "__wrapped__", None)
-        return thing.__name__ if isinstance(thing, np.ufunc) else kind.__qualname__, [wrapped], names
+        settings = {} if thing is kind else getattr(thing, "__dict__", {})  # of a namespace, say
+        read = [settings[name] for name in sorted(names & settings.keys())]
+        return thing.__name__ if isinstance(thing, np.ufunc) else kind.__qualname__, [wrapped, *read], names
     stored = {name for method in methods for name in _usage(method.__code__)[1]}
     attributes = {} if thing is kind else getattr(thing, "__dict__", {})
     values = [value for name, value in sorted(attributes.items()) if name not in stored]
@@ -156,7 +161,7 @@ def _opened_function(function: FunctionType) -> tuple[str, list[Any], set[str]]:
             continue
     values = [value for name, value in sorted(scope.items()) if name not in stored and name[:2] != "__"]
     values += [*(function.__defaults__ or ()), *(function.__kwdefaults__ or {}).values()]
-    return _spelled_code(function), _unchanging(function, values), names
+    return _spelled_code(function), _unchanging(function, values), names - stored
 
 
 def _is_library(function: FunctionType) -> bool:

@@ -81,7 +81,9 @@ def reach(place: Place, name: str) -> Any:
     try:
         return zarr.Array.from_dict(StorePath(place.zarr(), name), json.loads(contents or b""))
     except (ValueError, KeyError, TypeError, AttributeError) as error:
-        raise Damaged(f"the array {name!r} in {place.address} is missing or damaged") from error
+        raise Damaged(
+            f"the array {name!r} in {place.address} is missing or damaged; restore it from a copy"
+        ) from error
 
 
 def read(array: Any, rows: slice = slice(None)) -> Array:

@@ -40,6 +40,9 @@ class Place(ABC):
     def remove(self, names: list[str]) -> None:
         """Files that are gone already do not matter."""
 
+    def is_writable(self) -> bool:
+        return True
+
     def flush(self, name: str) -> None:  # noqa: B027
         """Make a file last through a loss of power."""
 
@@ -93,6 +96,9 @@ class Folder(Place):
         for name in names:
             (self.path / name).unlink(missing_ok=True)
 
+    def is_writable(self) -> bool:
+        return not self.path.exists() or os.access(self.path, os.W_OK)
+
     def flush(self, name: str) -> None:
         with suppress(FileNotFoundError), (self.path / name).open("ab") as file:
             os.fsync(file.fileno())
@@ -101,6 +107,10 @@ class Folder(Place):
 class Remote(Place):
     def __init__(self, url: str) -> None:
         self.address = url.rstrip("/")
+        if "::" in url or "://" not in self.address:
+            raise ValueError(
+                f"a store's URL needs one protocol and a path, as in s3://bucket/name.zarr, not {url}"
+            )
         self._system()
 
     def _system(self) -> tuple[Any, str]:

@@ -45,9 +45,12 @@ class Tally:
             for start, values in self._slabs("values"):
                 self.done[start : start + len(values)] = ~np.isnan(values[:, 0])
         if self.header.has_reasons:
-            for start, texts in self._slabs("reasons"):
-                failed = np.flatnonzero((texts != "") & ~self.done[start : start + len(texts)])
-                self.reasons.update(zip((start + failed).tolist(), texts[failed].tolist(), strict=True))
+            try:
+                for start, texts in self._slabs("reasons"):
+                    failed = np.flatnonzero((texts != "") & ~self.done[start : start + len(texts)])
+                    self.reasons.update(zip((start + failed).tolist(), texts[failed].tolist(), strict=True))
+            except arrays.Damaged:  # the failed runs then count as missing
+                self.header = replace(self.header, has_reasons=False)
 
     def _slabs(self, name: str) -> Iterator[tuple[int, Array]]:
         array = arrays.reach(self.place, name)

@@ -146,3 +146,19 @@ def test_a_bad_input_is_named(entry, cause):
 def test_other_parameters_are_another_input():
     stored = as_stored(Inputs.declared({"c": stats.norm(3e-12, 1e-13)}, (5, 5)))
     assert "'c'" in Inputs.declared({"c": stats.norm(3e-12, 2e-13)}, (5, 5)).difference(stored)
+
+
+@pytest.mark.parametrize(
+    "distribution",
+    [
+        stats.rv_histogram(([97, 0, 3], [0, 1, 50, 51]), density=False),
+        stats.Mixture([stats.Uniform(a=0, b=1), stats.Uniform(a=5, b=6)], weights=[0.3, 0.7]),
+        stats.triang(0.2),
+    ],
+)
+def test_gaps_and_corners_keep_their_moments(distribution):
+    variance = distribution.var() if hasattr(distribution, "var") else distribution.variance()
+    values = Polynomials(distribution, 3).evaluate(
+        distribution.mean() + np.array([0, variance**0.5]), np.array([1])
+    )
+    assert values[:, 0] == pytest.approx([0, 1], abs=1e-7)

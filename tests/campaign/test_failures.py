@@ -4,11 +4,13 @@ import itertools
 import sys
 import threading
 import time
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 import zarr
 from counting import INPUTS
+from scipy import stats
 
 import dsht
 from dsht.models.function import Function
@@ -177,7 +179,7 @@ def test_ask_and_tell(tmp_path, design):
         ([1, 1], [1.0, 1.0], None, "more than once"),
         ([1, -1], [1.0, 1.0], None, "no run -1"),
         ([1, 2], [1.0], None, "shape"),
-        ([1], [[1.0, 2.0]], None, "stored ones are"),
+        ([1], [[1.0, 2.0]], None, "others have"),
         ([1], [1.0], [[2.0, 2.0]], "other points"),
     ],
 )
@@ -188,3 +190,37 @@ def test_tell_refuses_what_does_not_fit(runs, values, points, message):
     with pytest.raises(ValueError, match=message):
         campaign.tell(runs, values, points=points)
     assert campaign.status().missing == 9
+
+
+def test_tell_takes_what_a_model_returns():
+    campaign = dsht.Campaign(INPUTS, dsht.Scatter(20))
+    runs, points = campaign.ask()
+    campaign.tell(runs[2:], [{"p": x[0], "v": x} for x in points[2:-1]] + [np.nan])
+    campaign.tell(0, np.nan)
+    assert campaign.tell(1, {"v": points[1], "p": points[1, 0]}).failed == 2
+
+
+def test_tell_tells_points_apart_in_a_narrow_range():
+    campaign = dsht.Campaign([stats.uniform(2.4e9, 1e4)], dsht.Scatter(10))
+    runs, points = campaign.ask()
+    with pytest.raises(ValueError, match="other points"):
+        campaign.tell(runs, np.ones(10), points=points[::-1])
+
+
+def test_an_input_that_never_varied_is_named():
+    with pytest.warns(dsht.DshtWarning, match="same value of 'rare'"):
+        dsht.learn(linear, {"a": stats.uniform(), "rare": stats.bernoulli(1e-4)}, dsht.Scatter(20))
+
+
+def test_changed_settings_in_a_namespace_are_noticed(tmp_path):
+    settings = SimpleNamespace(k=1, calls=0)
+
+    def model(x):
+        settings.calls += 1
+        return settings.k * x[0]
+
+    for runs in (10, 12):
+        assert dsht.learn(model, INPUTS, dsht.Scatter(runs), store=tmp_path / "s").warnings == ()
+    settings.k = 2
+    with pytest.warns(dsht.DshtWarning, match="model has changed"):
+        dsht.learn(model, INPUTS, dsht.Scatter(12), store=tmp_path / "s")

@@ -268,3 +268,13 @@ def test_oversampling_multiplies_the_runs(pairing):
 def test_bad_designs_are_refused(settings, message):
     with pytest.raises((ValueError, TypeError), match=message):
         dsht.Campaign([dsht.Fourier(100)] * 8, dsht.Grid(**settings))
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_error_is_large_if_any_run_saw_a_rare_jump(seed):
+    campaign = dsht.Campaign([dsht.Legendre(6)] * 3, dsht.Grid(4, seed=seed))
+    runs, points = campaign.ask()
+    campaign.tell(runs, points[:, 0] + 5 * (points[:, 1] > 0.96))
+    assert (points[:, 1] > 0.96).any()
+    with pytest.warns(dsht.DshtWarning, match="not accurate"):
+        assert campaign.recover().error > 0.2

@@ -50,7 +50,8 @@ def test_the_same_call_makes_no_run(model, store, design):
 def test_more_runs_keep_the_earlier_ones(model, store):
     dsht.learn(model, INPUTS, dsht.Scatter(20), store=store)
     grown = dsht.learn(model, INPUTS, dsht.Scatter(50), store=store)
-    dsht.learn(model, INPUTS, dsht.Scatter(30), store=store)
+    with pytest.warns(dsht.DshtWarning, match="20 more runs"):
+        dsht.learn(model, INPUTS, dsht.Scatter(30), store=store)
     assert same(grown, dsht.learn(model, INPUTS, dsht.Scatter(50), store=store))
     assert len(model.calls) == 50
     assert same(grown, dsht.learn(model, INPUTS, dsht.Scatter(50)))
@@ -233,3 +234,25 @@ def test_complex_values_after_real_ones_keep_both(store):
     assert campaign.tell(runs[6:], values[6:]).failed == 1
     values[5] = np.nan
     assert np.array_equal(zarr.open_array(store / "values")[:, 0], values, equal_nan=True)
+
+
+def test_a_store_that_cannot_be_written_is_still_recovered(model, store, monkeypatch):
+    dsht.Campaign(INPUTS, dsht.Grid(3), store).sample(model)
+    before = snapshot(store.parent)
+    monkeypatch.setattr("os.access", lambda *arguments: False)  # root may write anywhere
+    assert same(dsht.load(store), dsht.learn(model, INPUTS, dsht.Grid(3), store=store))
+    assert snapshot(store.parent) == before
+
+
+def test_lost_reasons_leave_their_runs_missing(store):
+    campaign = dsht.Campaign(INPUTS, dsht.Scatter(10), store)
+    campaign.tell(campaign.ask()[0], [np.nan] * 2 + [1.0] * 8)
+    (store / "reasons" / "zarr.json").unlink()
+    assert campaign.tell(0, np.nan).missing == 1
+    assert [failure.run for failure in campaign.status().failures] == [0]
+
+
+@pytest.mark.parametrize("url", ["memory://", "simplecache::memory://runs"])
+def test_urls_that_hold_no_store_are_refused(url):
+    with pytest.raises(ValueError, match="one protocol and a path"):
+        dsht.Campaign(INPUTS, dsht.Grid(3), url)

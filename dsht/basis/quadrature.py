@@ -1,0 +1,50 @@
+"""Nodes and weights that stand for a continuous distribution."""
+
+import numpy as np
+
+from dsht.basis.base import Array
+from dsht.basis.law import Law
+
+_STEP = 0.01
+_TOLERANCE = 1e-10  # of the standard deviation
+_HALVINGS = 30
+_MOST_PANELS = 500  # more than this are rough only where the quantile function is noisy
+
+
+def quadrature(law: Law) -> tuple[Array, Array]:
+    """The trapezoid rule in the normal score converges geometrically, whatever the density does at its ends.
+
+    A gap or a corner in between spoils that. Then Simpson's rule is refined around it.
+    """
+    low, high = law.support
+    z = _STEP * np.arange(-848 if np.isfinite(low) else -2000, 849 if np.isfinite(high) else 2001)
+    x = law.at_score(z)
+    finite = np.isfinite(x)
+    weights = _density(z[finite])
+    centre = np.average(x[finite], weights=weights)
+    slack = _TOLERANCE * np.average(np.abs(x[finite] - centre), weights=weights) + 1e-14 * abs(centre)
+    if abs(np.average(x[finite][::2], weights=weights[::2]) - centre) <= slack or not finite.all():
+        return x[finite], weights
+    panels = np.arange(0, len(z) - 1, 4)[:, None] + np.arange(5)
+    return _refined(law, z[panels], x[panels], centre, slack)
+
+
+def _refined(law: Law, z: Array, x: Array, centre: float, slack: float) -> tuple[Array, Array]:
+    """Panels of five points each are halved until their fourth difference is of no account."""
+    nodes, weights = [], []
+    for halving in range(_HALVINGS + 1):
+        shares = _density(z) * (z[:, 1:2] - z[:, :1]) / 3
+        rough = np.abs(((x - centre) * shares) @ [1, -4, 6, -4, 1]) > slack
+        rough &= halving < _HALVINGS and rough.sum() <= _MOST_PANELS
+        nodes.append(x[~rough].ravel())
+        weights.append((shares[~rough] * [1, 4, 2, 4, 1]).ravel())
+        if not rough.any():
+            break
+        finer = np.linspace(z[rough, 0], z[rough, -1], 9, axis=1)
+        z = np.concatenate([finer[:, :5], finer[:, 4:]])
+        x = law.at_score(z.ravel()).reshape(z.shape)
+    return np.concatenate(nodes), np.concatenate(weights)
+
+
+def _density(z: Array) -> Array:
+    return np.exp(-(z**2) / 2)
