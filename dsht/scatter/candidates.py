@@ -78,7 +78,7 @@ class Children:
 
 
 def matching_low(sample: Sample, residual: Array, count: int) -> Array:
-    """The terms of low total degree that correlate best with `residual`, whether or not they have a parent."""
+    """The terms of low total degree that correlate best with `residual`, with a parent or without."""
     terms, rows = sample.low_terms
     return sample.dictionary.with_twins(terms[largest(squared(rows @ strongest(residual).conj()), count)])
 

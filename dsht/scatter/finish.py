@@ -1,12 +1,12 @@
-"""The last steps from blended searches to one sum: joining, pruning, and refining on runs not yet used."""
+"""The last steps from blended searches to one sum: joining, pruning, refining, and the user's units."""
 
 import numpy as np
 
 from dsht.basis import Array
 from dsht.basis.product import batches
-from dsht.scatter.columns import Group
+from dsht.scatter.columns import Group, Scaling
 from dsht.scatter.dictionary import Dictionary, joined
-from dsht.scatter.sample import Sum, squared
+from dsht.scatter.sample import Sum, aligned, squared
 
 NEGLIGIBLE = 0.1  # of the error: what all pruned terms may come to together
 MOST_VALUES = 2**24  # terms times columns
@@ -15,12 +15,7 @@ MOST_VALUES = 2**24  # terms times columns
 def stacked(dictionary: Dictionary, sums: list[Sum]) -> Sum:
     """One sum with the columns of all."""
     terms = dictionary.distinct(*(found.terms for found in sums))
-    blocks = []
-    for found in sums:
-        block = np.zeros((len(terms), found.coefficients.shape[1]), found.coefficients.dtype)
-        block[dictionary.find(found.terms, terms)] = found.coefficients
-        blocks.append(block)
-    return Sum(terms, np.hstack(blocks))
+    return Sum(terms, np.hstack([aligned(dictionary, [found], terms)[0] for found in sums]))
 
 
 def pruned(found: Sum, group: Group, errors: Array) -> Sum:
@@ -53,3 +48,24 @@ def refined(dictionary: Dictionary, found: Sum, points: Array, values: Array, no
     gram *= scale * scale.T
     gram[np.diag_indices_from(gram)] += noise + 1e-12 * gram.diagonal().real + 1e-300
     return Sum(terms, coefficients + scale * np.linalg.solve(gram, scale * pull))
+
+
+def in_units(
+    dictionary: Dictionary, scaling: Scaling, groups: list[Group], sums: list[Sum]
+) -> tuple[Array, Array]:
+    """Index vectors and coefficients of all columns, lowest degrees first, without rounding's leavings."""
+    terms = dictionary.distinct(np.zeros((1, 1), int), *(found.terms for found in sums))
+    table = np.zeros((len(terms), len(scaling.mean)), np.result_type(dictionary.dtype, scaling.mean))
+    for group, found in zip(groups, sums, strict=True):
+        rows = dictionary.find(found.terms, terms)
+        for part in batches(len(group.columns), len(rows)):
+            columns = group.columns[part]
+            block = found.coefficients @ group.loadings[:, part]
+            table[np.ix_(rows, columns)] = block * scaling.spread[columns]
+    table[0] += scaling.mean
+    indices, table = dictionary.expansion(terms, table)
+    for part in batches(len(table), table.shape[1]):
+        table[part][np.abs(table[part]) < scaling.rounding * scaling.spread / 2] = 0
+    used = np.flatnonzero(table.any(axis=1)) if table.any() else np.zeros(1, int)
+    order = used[np.lexsort([*-indices[used].T[::-1], np.abs(indices[used]).sum(axis=1)])]
+    return indices[order], table[order]

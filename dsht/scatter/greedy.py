@@ -51,7 +51,7 @@ def pursue(sample: Sample, decay: Decay, start: Sum, size: int, *, trust: float,
 
 
 def select(sample: Sample, decay: Decay, terms: Array, size: int, *, trust: float) -> Cuts:
-    """Up to `size` of `terms`, the first of which is the constant. `trust` weighs `decay` against the data."""
+    """Up to `size` of `terms`, which begin with the constant. `trust` weighs `decay` against the data."""
     rows, expected, room = sample.functions(terms), decay(terms), _room(sample)
     picks, basis = _forward(sample, rows, expected, size, trust)
     path = Path(sample, terms[picks], rows[picks], basis)
@@ -85,7 +85,7 @@ def _flattery(expected: Array, picks: Array, runs: int) -> Array:
     """The factor by which the first 1, 2, 3, … picks would lower an error by mere chance.
 
     The best of r useless terms takes about 2·log(r) runs' worth of energy out of the residual. A pick's r is
-    the number of candidates that were expected to be as large.
+    the number of candidates that were expected to be about as large, or larger.
     """
     rivals = len(expected) - np.searchsorted(np.sort(expected), expected[picks] - 1)
     return np.exp(np.cumsum(np.log(rivals) / (runs - np.arange(len(picks)))))

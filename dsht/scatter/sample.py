@@ -1,4 +1,4 @@
-"""What a search is given, and what it gives back."""
+"""What a search is given, what it gives back, and the arithmetic that its parts share."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -57,6 +57,15 @@ class Sample:
         rows = self.dictionary.products(self.sketch, terms)
         rows /= np.sqrt(row_squares(rows))[:, None] + 1e-20
         return terms, rows
+
+
+def aligned(dictionary: Dictionary, sums: list[Sum], terms: Array) -> Array:
+    """`(sums, terms, columns)`: coefficients on one list of terms."""
+    kind = np.result_type(*(found.coefficients for found in sums))
+    table = np.zeros((len(sums), len(terms), sums[0].coefficients.shape[1]), kind)
+    for row, found in zip(table, sums, strict=True):
+        row[dictionary.find(found.terms, terms)] = found.coefficients
+    return table
 
 
 def single(values: Array) -> Array:

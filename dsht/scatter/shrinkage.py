@@ -18,33 +18,32 @@ from dsht.scatter.selection import Selection
 MOST_TERMS = 3000
 MOST_BYTES = 2**28  # of the terms' values at the runs
 LUCK = np.array([-9, -6, -3, -1.5, 0, 1.5, 3, 6, 9, 13, 18])  # logarithms of factors on a variance
+USUAL_ODDS = np.exp(-0.75 * np.abs(LUCK)) / np.exp(-0.75 * np.abs(LUCK)).sum()
+USUAL_WEIGHT = 20  # the number of terms whose evidence the usual odds are worth
+SPARE = 5  # terms in the pool for each one that the runs pin down
+DAMPING = 0.15  # terms that stand in for each other would all overshoot together
 
 
 def shrink(sample: Sample, decay: Decay, start: Selection) -> Iterator[tuple[Sum, float]]:
     """Ever better sums, without end, each with its effective number of terms. `decay` learns on the way."""
     most = min(MOST_TERMS, MOST_BYTES // sample.functions(sample.constant().terms).nbytes)
-    fewest = max(100, 3 * len(sample.dictionary.bases))
-    pool, variances, noise = Pool(sample), np.ones(1), 0.1
-    usual = np.exp(-np.where(LUCK < 0, 0.8, 0.7) * np.abs(LUCK))
-    usual /= usual.sum()
-    odds, residual, size = usual, sample.values, fewest
-    if start.error < 0.5:
+    pool, variances, odds = Pool(sample), np.ones(1), USUAL_ODDS
+    noise, residual, size = 0.1, sample.values, max(100, 3 * len(sample.dictionary.bases))
+    if start.error < 0.5:  # good enough to save the first steps
         pool.renew(np.zeros(1, int), start.found.terms[1:])
         noise, residual = start.error**2 / 10, start.residual
         variances = np.append(1, squared(start.found.coefficients[1:]).mean(axis=1) + noise / len(sample))
         size = max(size, 3 * len(variances))
     while True:
-        variances = _renew(sample, pool, decay, variances, residual, min(size, most))
+        size = min(size, most)
+        variances = _renew(sample, pool, decay, variances, residual, size)
         fit = pool.posterior(variances, noise)
-        effective = float(fit.known.sum())
+        effective, noise, residual = float(fit.known.sum()), fit.noise, fit.residual
         yield Sum(pool.terms, fit.coefficients), effective
-        # What the pool leaves out acts as noise, and is about as large as the pool's smallest part.
-        noise = max(
-            fit.noise,
-            1 * np.sort(variances)[: len(variances) // 3].sum() * (len(variances) >= min(size, most)),
-        )
-        variances, odds = _reweigh(pool.terms, fit, variances, decay, odds, usual)
-        residual, size = fit.residual, int(np.clip(5 * effective, size, 2 * size))
+        if len(variances) == size:  # what a full pool leaves out acts as noise, about as its smallest third
+            noise = max(noise, np.sort(variances)[: size // 3].sum())
+        variances, odds = _reweigh(pool.terms, fit, variances, decay, odds)
+        size = int(np.clip(SPARE * effective, size, 2 * size))
 
 
 def _renew(sample: Sample, pool: Pool, decay: Decay, variances: Array, residual: Array, size: int) -> Array:
@@ -63,7 +62,7 @@ def _renew(sample: Sample, pool: Pool, decay: Decay, variances: Array, residual:
 
 
 def _reweigh(
-    terms: Array, fit: Posterior, variances: Array, decay: Decay, odds: Array, usual: Array
+    terms: Array, fit: Posterior, variances: Array, decay: Decay, odds: Array
 ) -> tuple[Array, Array]:
     """New variances and odds, and a step of `decay`, from what the runs say about each term."""
     known, energies = fit.known[1:], squared(fit.coefficients).sum(axis=0) + 1e-100
@@ -73,7 +72,7 @@ def _reweigh(
     estimate = squared(fit.coefficients[1:]).mean(axis=1) / known**2
     blur = variances[1:] * fit.unknown[1:] / known
     traits = decay.traits(terms[1:])
-    for last in (False,) * 2 + (True,):
+    for last in (False, False, True):
         prior = np.exp(np.clip(decay.sizes(traits), -90, 0)) * np.exp(LUCK)[:, None]
         total = prior + blur
         surprise = estimate / total
@@ -83,10 +82,8 @@ def _reweigh(
         passed = chance * prior / total  # the share of the estimate that survives shrinking
         weight = passed.sum(axis=0)
         if not last:
-            decay.learn(traits, repeats / 2 * (passed * (surprise - 1)).sum(axis=0), repeats * 0.25 * weight)
-            odds = chance @ weight + 20 * usual
+            decay.learn(traits, repeats / 2 * (passed * (surprise - 1)).sum(axis=0), repeats / 4 * weight)
+            odds = chance @ weight + USUAL_WEIGHT * USUAL_ODDS
             odds /= odds.sum()
     matched = weight / (chance / total).sum(axis=0)  # the one variance that shrinks as much
-    # Terms that stand in for each other would all overshoot together, so the step is damped.
-    d = 0.85
-    return np.concatenate([[1], np.minimum(matched**d * variances[1:] ** (1 - d), 10)]), odds
+    return np.append(1, np.minimum(matched ** (1 - DAMPING) * variances[1:] ** DAMPING, 10)), odds

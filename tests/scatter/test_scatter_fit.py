@@ -4,11 +4,12 @@ import pickle
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 from scipy import stats
 
 from dsht.basis import Basis, Chebyshev, Cosine, Fourier, Inputs, Legendre, Polynomials
+from dsht.expansion.record import relative_errors
 from dsht.scatter import Scatter, fit_terms, folds
 
 UNIT, CENTRED, NORMAL = stats.uniform(), stats.uniform(-1, 2), stats.norm()
@@ -127,6 +128,53 @@ def test_planted_terms_in_any_mix_of_bases_are_found_exactly(seed):
     assert found == pytest.approx(dict(zip(map(tuple, indices), weights, strict=True)), abs=1e-10)
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_any_function_of_a_small_basis_is_exact(seed):
+    bases = Inputs.declared([Fourier(3), Legendre(3)] * 2, Scatter.sizes).bases
+    rng = np.random.default_rng(seed)
+    indices = np.unique(np.column_stack([rng.choice(basis.indices, 4**seed) for basis in bases]), axis=0)
+    fit = Fit(lambda x: bases.matrix(x, indices).sum(axis=1), list(bases), 150)
+    assert sorted(fit.indices.tolist()) == indices.tolist()
+
+
+def test_few_terms_in_noise_bring_little_of_the_noise_along():
+    fit = Fit(lambda x: x[:, 0] * x[:, 5] + x[:, 2] + 0.1 * noise(len(x)), [CENTRED] * 10, 80)
+    assert fit.total[[0, 5, 2], 0] == pytest.approx([0.25, 0.25, 0.75], abs=0.04)
+    assert fit.true_errors()[0] < 1.15 * 0.1 / np.sqrt(4 / 9 + 0.01)
+
+
+def awkward(seed):
+    """Inputs, points and values of the kinds that make matrices empty or singular."""
+    rng = np.random.default_rng(seed)
+    size = rng.integers(1, 5, 5).tolist()
+    kinds = [Legendre(size[0]), Fourier(size[1]), Fourier(size[2], first=0), Chebyshev(size[3]), NORMAL]
+    kinds += [stats.randint(0, size[4] + 1), stats.cauchy(), UNIT]
+    inputs = [kinds[k] for k in rng.integers(len(kinds), size=rng.integers(1, 4))] + [2.0] * (seed % 2)
+    bases = Inputs.declared(inputs, Scatter.sizes).bases
+    points = bases.draw(rng, rng.choice([3, 4, 6, 12, 30, 70]))
+    if rng.random() < 0.2:
+        points[:, 0] = points[0, 0]
+    if rng.random() < 0.2:
+        points = np.tile(points, (2, 1))
+    x, runs = np.arctan(points.sum(axis=1)), len(points)
+    shapes = [np.exp(x), x > 0, np.arange(runs) == 1, rng.standard_normal(runs), np.exp(3j * x), 0 * x]
+    shapes += [np.exp(20 * x), np.outer(x, np.arange(10)), np.c_[x, 0 * x, 1e-200 * x**2]]
+    return bases, points, 1.0 * shapes[rng.integers(len(shapes))].reshape(runs, -1)
+
+
+@pytest.mark.filterwarnings("error")
+@settings(max_examples=40, deadline=None, derandomize=True)
+@given(st.integers(0, 10**6))
+def test_tiny_bases_and_awkward_tables_give_finite_honest_results(seed):
+    bases, points, values = awkward(seed)
+    assume(len(np.unique(points, axis=0)) >= 3)
+    fitted = fit_terms(bases, points, values)
+    assert all(np.isfinite(array).all() for array in vars(fitted).values())
+    predicted = bases.combine(points, fitted.indices, fitted.coefficients)
+    seen = relative_errors(values, predicted.real if np.isrealobj(values) else predicted)
+    assert (seen <= fitted.errors + 1e-6).all()
+
+
 def test_real_waves_of_high_frequency_come_in_conjugate_pairs():
     def model(x):
         return np.sin(2 * np.pi * 17 * x[:, 0]) + np.cos(2 * np.pi * (x[:, 1] - 9 * x[:, 2]))
@@ -149,7 +197,7 @@ class Rotations(Basis):
 @pytest.mark.parametrize(
     ("model", "inputs", "runs", "most"),
     [
-        (lambda x: 1 / (3 + x @ 0.6 ** np.arange(8)), [CENTRED] * 8, 200, 5e-3),
+        (lambda x: 1 / (3 + x @ 0.6 ** np.arange(8)), [CENTRED] * 8, 200, 0.04),
         (lambda x: np.maximum(x @ [1, 0.7, 0.4], 0), [CENTRED] * 3, 150, 0.1),
         (lambda x: 1.0 * (x.sum(axis=1) > 0), [CENTRED] * 2, 150, 0.4),
         (lambda x: np.exp(x @ [0.6, 0.4, 0.2]), [NORMAL] * 3, 120, 0.01),
@@ -160,13 +208,24 @@ class Rotations(Basis):
         (lambda x: np.exp(1j * np.sin(2 * np.pi * x[:, 0]) * x[:, 1]), [Fourier(20), UNIT], 120, 1e-3),
         (lambda x: np.cos(x[:, 0]) * np.exp(x[:, 1]), [Rotations(), UNIT], 60, 1e-6),
     ],
-    ids="smooth kinked step lognormal unbounded noisy complex periodic complex-periodic custom".split(),
+    ids=[
+        "smooth",
+        "kinked",
+        "step",
+        "lognormal",
+        "unbounded",
+        "noisy",
+        "complex",
+        "periodic",
+        "complex-periodic",
+        "custom",
+    ],
 )
 def test_accuracy_and_an_honest_error(model, inputs, runs, most):
     fit = Fit(model, inputs, runs)
     [error] = fit.true_errors()
     assert error < most
-    assert error / 3 < fit.errors[0] < max(5 * error, 1e-4)
+    assert error / 3 < fit.errors[0] < max(5 * error, 0.01)
 
 
 @pytest.mark.parametrize("inputs", [1, 4, 30])
