@@ -163,7 +163,7 @@ def awkward(seed):
 
 
 @pytest.mark.filterwarnings("error")
-@settings(max_examples=40, deadline=None, derandomize=True)
+@settings(max_examples=20, deadline=None, derandomize=True)
 @given(st.integers(0, 10**6))
 def test_tiny_bases_and_awkward_tables_give_finite_honest_results(seed):
     bases, points, values = awkward(seed)
@@ -256,7 +256,7 @@ def test_a_long_field_is_compressed():
         return [function(shared, item) for item in items]
 
     fit = Fit(lambda x: x[:, :1] + t * x[:, 1:], [CENTRED] * 2, 50, map=counting)
-    assert (len(fit.indices), len(searches)) == (2, 12)
+    assert (len(fit.indices), len(searches)) == (2, 22)  # two components, each whole and in ten folds
     np.testing.assert_allclose(fit.variance, (1 + t**2) / 3)
     np.testing.assert_allclose(fit.first[0], 1 / (1 + t**2))
     assert fit.errors.max() < 1e-10

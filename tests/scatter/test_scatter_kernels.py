@@ -115,4 +115,4 @@ def test_equal_and_nearly_equal_points_share_a_fold():
     folds = Folds.of(POLYNOMIALS, np.vstack([points, points, points * (1 + 1e-10)]), seed=0)
     fold = folds.fold[folds.site].reshape(3, 50)
     assert (fold == fold[0]).all()
-    assert np.bincount(fold[0]).tolist() == [10] * 5
+    assert np.bincount(fold[0]).tolist() == [5] * 10
