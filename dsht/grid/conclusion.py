@@ -12,7 +12,7 @@ from dsht.grid.drawing import preconditioner
 from dsht.grid.estimation import SIGNIFICANT, Estimate, Moments, strongest
 from dsht.grid.greedy import NEARLY_EXACT
 from dsht.grid.layout import Role
-from dsht.grid.least_squares import energy, row_weights, solve
+from dsht.grid.least_squares import adjoint_times, energy, gram, row_weights, solve, solve_normal
 from dsht.grid.samples import Samples
 
 _CONTRADICTION = 30  # times the error on random points; at the anchor, a good fit may be a few times worse
@@ -20,14 +20,14 @@ _WORTH_KEEPING = 12  # a noisy coefficient's square over its variance, for a ter
 
 
 def conclude(samples: Samples, estimate: Estimate, pooled: Moments | None = None) -> Fitted:
-    """`pooled` holds the moments of all runs that are not held out."""
+    """Unless the estimate is exact, `pooled` holds the moments of all runs that are not held out."""
     points, values = samples.random_runs(0)
     held_points, observed = samples.random_runs(samples.layout.with_role(Role.VALIDATION)[0])
     constant = is_constant(np.concatenate([values, observed]))
     scaled, indices = values * samples.scale, estimate.terms.indices
     if estimate.exact is not None:
         coefficients, left_out = estimate.exact, np.zeros(len(constant))
-    else:
+    elif pooled is not None:
         indices, coefficients = _inexact(samples, points, scaled, estimate, pooled)
         left_out = _left_out(samples, points, scaled, estimate.candidates, indices)
     varies = indices.any(axis=1)
@@ -83,28 +83,33 @@ def _as_sampled(predicted: Array, values: Array) -> Array:
 
 
 def _inexact(
-    samples: Samples, points: Array, values: Array, estimate: Estimate, pooled: Moments | None
+    samples: Samples, points: Array, values: Array, estimate: Estimate, pooled: Moments
 ) -> tuple[Array, Array]:
     """From the estimation points, or from all runs, which average out noise but not missing terms."""
     indices = estimate.terms.indices
     weights = preconditioner(samples.bases, points)[:, None] if samples.grid.pairing == "energy" else 1.0
-    matrix = samples.bases.matrix(points, indices) * weights
-    solution, residual = solve(matrix, values * weights)
-    indices, rows = indices[solution.kept], len(values)
+    matrix, weighted = samples.bases.matrix(points, indices) * weights, values * weights
+    products, moments = gram(matrix), adjoint_times(matrix, weighted)
+    solution, residual = solve(matrix, weighted, products)
     leverage = energy(matrix[:, solution.kept] @ solution.inverse.conj().T)
     unseen = (energy(residual) / np.maximum(1 - leverage, 1e-6) ** 2).sum()
-    noise = energy(residual.T) / max(rows - len(indices), 1)
-    if pooled is not None:
-        kept, other = strongest(pooled.products, pooled.moments, samples.sparsity)
-        others = estimate.candidates[kept]
-        misses = (values - samples.bases.combine(points, others, other.coefficients)) * weights
-        if energy(misses).sum() < 1.1 * unseen:
-            indices, solution, noise = others, other, energy(misses.T) / rows
-    coefficients = solution.coefficients
-    strength = np.abs(coefficients) ** 2 / np.outer(solution.variances, np.maximum(noise, 1e-300))
-    rounding = np.abs(coefficients) <= samples.floor * np.abs(coefficients).max(axis=0, initial=0)
-    worthless = (strength.max(axis=1, initial=0) < _WORTH_KEEPING) & indices.any(axis=1)
-    return indices, coefficients * ~(rounding | worthless[:, None])
+    kept, noise = solution.kept, energy(residual.T) / max(len(values) - len(indices), 1)
+
+    rivals, rival = strongest(pooled.products, pooled.moments, samples.sparsity)
+    misses = (
+        weighted - samples.bases.combine(points, estimate.candidates[rivals], rival.coefficients) * weights
+    )
+    if energy(misses).sum() < 1.1 * unseen:
+        indices, (products, moments) = estimate.candidates, pooled
+        kept, solution, noise = rivals, rival, energy(misses.T) / len(values)
+
+    strength = np.abs(solution.coefficients) ** 2 / np.outer(solution.variances, np.maximum(noise, 1e-300))
+    kept = kept[(strength.max(axis=1, initial=0) >= _WORTH_KEEPING) | ~indices[kept].any(axis=1)]
+    solution = solve_normal(products[np.ix_(kept, kept)], moments[kept])
+    sizes = np.abs(solution.coefficients)
+    return indices[kept[solution.kept]], solution.coefficients * (
+        sizes > samples.floor * sizes.max(axis=0, initial=0)
+    )
 
 
 def _left_out(samples: Samples, points: Array, values: Array, candidates: Array, indices: Array) -> Array:

@@ -22,6 +22,8 @@ from dsht.grid.least_squares import (
 from dsht.grid.samples import Samples, Terms, usable_part
 
 SIGNIFICANT = 25  # a coefficient's square over its variance
+_SEEN = 0.25  # the share of a term's norm below which the points hardly see it
+_DECISIVE = 3  # times the residual's energy
 
 
 class Estimate(NamedTuple):
@@ -34,12 +36,10 @@ class Estimate(NamedTuple):
 
 
 class Moments(NamedTuple):
-    """Aᴴ·A, Aᴴ·y, the squared norms of y and the number of rows, over some runs."""
+    """Aᴴ·A and Aᴴ·y, over some runs."""
 
     products: Array
     moments: Array
-    squares: Array
-    rows: int
 
 
 def nothing(samples: Samples) -> Estimate:
@@ -57,6 +57,9 @@ def estimate(samples: Samples, known: Terms, support: Array) -> Estimate:
     points, values = samples.random_runs(0)
     for weights, matrix in _weighted(samples, points, merged):
         mixtures = values @ samples.mixing * weights
+        if samples.grid.pairing == "pursuit" and (weights == 1).all():  # the last try
+            steady = _steady(samples, merged, matrix, mixtures)
+            merged, matrix = merged[steady], columns(matrix, steady)
         prune = _largest if samples.grid.pairing == "energy" else _strongest
         kept, coefficients, solution = prune(matrix, mixtures, samples.sparsity)
         terms, matrix = Terms(merged[kept], coefficients), columns(matrix, kept)
@@ -78,6 +81,29 @@ def _weighted(samples: Samples, points: Array, indices: Array) -> Iterator[tuple
         weights = row_weights(matrix)
         yield weights, matrix * weights
     yield np.ones((len(points), 1)), matrix
+
+
+def _steady(samples: Samples, indices: Array, matrix: Array, values: Array) -> Array:
+    """The columns to keep. A high degree of an unbounded input has its weight where no point falls.
+
+    There it can grow at will to mend a little of the residual, and spoil the variance. So a term that the
+    points hardly see stays only if it explains several times the residual.
+    """
+    unbounded = [not np.isfinite(basis.support).all() for basis in samples.bases]
+    at_risk, kept = indices[:, unbounded].any(axis=1), np.arange(len(indices))
+    products = gram(matrix) if at_risk.any() else None
+    while products is not None:
+        solution, residual = solve(matrix[:, kept], values, products[np.ix_(kept, kept)])
+        kept = kept[solution.kept]
+        seen = 1 / (len(values) * solution.variances)  # the share of its norm that only this term has here
+        wild = np.flatnonzero(
+            at_risk[kept] & (seen < _SEEN) & (solution.gains < _DECISIVE * energy(residual).sum())
+        )
+        if not len(wild):
+            break
+        faintest = np.argsort(-indices[kept[wild]][:, unbounded].sum(axis=1), kind="stable")
+        kept = np.delete(kept, wild[faintest[: 1 + len(wild) // 10]])
+    return np.sort(kept)
 
 
 def _largest(matrix: Array, values: Array, count: int) -> tuple[Array, Array, Solution | None]:
@@ -122,20 +148,17 @@ def strongest(products: Array, moments: Array, count: int) -> tuple[Array, Solut
 
 def pooled_moments(samples: Samples, blocks: list[int], estimate: Estimate) -> Moments:
     """Of the candidates, over the runs of some blocks. A block's Gram matrix is (Bᴴ·B) ∘ (Cᴴ·C)."""
-    total = Moments(0, 0, 0, 0)  # type: ignore[arg-type]
+    count = len(estimate.candidates)
+    total = Moments(np.zeros((count, count)), np.zeros((count, len(samples.scale))))
     for b in blocks:
         block = samples.layout.blocks[b]
         values = samples.values(b).reshape(block.anchors, block.points, -1).transpose(1, 0, 2) * samples.scale
         points, anchors = usable_part(values)
         inner, outer = samples.factors(b, estimate.candidates)
-        inner, outer, values = inner[points], outer[anchors], values[points][:, anchors]
-        flat = values.reshape(len(points), len(anchors) * values.shape[2])
-        by_anchor = (inner.conj().T @ flat).reshape(inner.shape[1], *values.shape[1:])
+        inner, outer = inner[points], outer[anchors]
+        by_anchor = np.tensordot(inner.conj(), values[points][:, anchors], (0, 0))
         moments = np.einsum("tac,at->tc", by_anchor, outer.conj())
-        squares = (np.abs(values) ** 2).sum(axis=(0, 1))
-        total = summed(
-            samples, total, Moments(gram(inner) * gram(outer), moments, squares, flat.size // len(squares))
-        )
+        total = summed(samples, total, Moments(gram(inner) * gram(outer), moments))
     return total
 
 

@@ -278,3 +278,13 @@ def test_error_is_large_if_any_run_saw_a_rare_jump(seed):
     assert (points[:, 1] > 0.96).any()
     with pytest.warns(dsht.DshtWarning, match="not accurate"):
         assert campaign.recover().error > 0.2
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("distribution", [stats.norm(), stats.lognorm(0.3)])
+def test_high_degrees_do_not_blow_up_beyond_the_points(distribution, seed):
+    def model(x):
+        return 1 / (3 + (x @ [0.4, 0.14, 0.08]) ** 2)
+
+    found = dsht.learn(model, [distribution] * 3, dsht.Grid(30, seed=seed), vectorized=True)
+    assert found.std == pytest.approx(model(distribution.rvs((200_000, 3), random_state=0)).std(), rel=0.02)
