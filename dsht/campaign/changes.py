@@ -11,7 +11,7 @@ from dsht.store import Entry, Ledger
 
 
 def reconcile(ledger: Ledger, model: Model, accept: bool, retry: bool) -> bool:
-    """Record the model, or refuse it. Returns whether new runs would mix two versions of it."""
+    """Record the model, or refuse it. Returns whether new runs would mix two versions of it, unasked."""
     old, new = ledger.header.model, model.fingerprint()
     if old is None or old == new:
         ledger.amend(model=new)
@@ -25,17 +25,17 @@ def reconcile(ledger: Ledger, model: Model, accept: bool, retry: bool) -> bool:
     what = f"the model has changed ({listing(changed)}) since the runs in {ledger.place.address} were made"
     if accept:
         ledger.amend(model=new)
-    elif model.certain:
+        return False
+    if model.certain:
         kept = " Their folders were not kept, so they cannot be read again." * (changed == ["outputs"])
         raise StoreError(
             f"{what}.{kept} Use a new store; or, if the change leaves those values as they are, "
             "pass accept_changed_model=True (--accept-changed-model)"
         )
-    else:
-        warn(
-            f"{what}, and they are used as they are. Use a new store; or, if the change leaves their values "
-            "as they are, pass accept_changed_model=True"
-        )
+    warn(
+        f"{what}, and they are used as they are. Use a new store; or, if the change leaves their values "
+        "as they are, pass accept_changed_model=True"
+    )
     return True
 
 

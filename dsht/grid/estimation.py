@@ -90,7 +90,7 @@ def _steady(samples: Samples, indices: Array, matrix: Array, values: Array) -> A
     points hardly see stays only if it explains several times the residual.
     """
     unbounded = [not np.isfinite(basis.support).all() for basis in samples.bases]
-    at_risk, kept = indices[:, unbounded].any(axis=1), np.arange(len(indices))
+    at_risk, kept = np.count_nonzero(indices[:, unbounded], axis=1) > 0, np.arange(len(indices))
     products = gram(matrix) if at_risk.any() else None
     while products is not None:
         solution, residual = solve(matrix[:, kept], values, products[np.ix_(kept, kept)])
