@@ -9,7 +9,7 @@ from dsht.scatter.design import FEWEST_RUNS
 
 MOST_RUNS = 20_000  # that a search reads; the others only refine its coefficients
 MOST_VALUES = 2**22  # runs times inputs
-ENOUGH_HELD_OUT = 1500
+ENOUGH_HELD_OUT = 1000
 
 
 @dataclass(frozen=True, eq=False)

@@ -43,7 +43,9 @@ def pursue(sample: Sample, decay: Decay, start: Sum, size: int, *, trust: float,
         rounds.append(cuts)
         # Out of room, further rounds pay only where the terms fall off very fast.
         crowded = len(found.terms) > 0.9 * room and error > 1e-3
-        if crowded or stalls > (size < room / 3):  # a small round is cheap, and may stall once
+        # Many terms that explain most but not all are a decay, which shrinkage follows better.
+        decaying = far and len(found.terms) > 24 and 1e-4 < error < 0.1
+        if crowded or decaying or stalls > (size < room / 3):  # a cheap round may stall once
             break
         decay.learn_sizes(found.terms[1:], _sizes(found)[1:])
         size = min(round(1.6 * len(found.terms)) + 8, room)
