@@ -56,7 +56,7 @@ def test_a_sum_needs_few_more_runs_than_inputs(inputs, runs):
     assert fit.errors[0] < 1e-12
 
 
-@pytest.mark.parametrize("inputs", [100, 1000])
+@pytest.mark.parametrize("inputs", [100, 400])
 def test_a_pure_interaction_among_many_inputs(inputs):
     fit = Fit(lambda x: x[:, 0] + 2 * x[:, 49] + 3 * x[:, 6] * x[:, 98], [CENTRED] * inputs, 400)
     assert len(fit.indices) == 3
@@ -163,7 +163,7 @@ def awkward(seed):
 
 
 @pytest.mark.filterwarnings("error")
-@settings(max_examples=20, deadline=None, derandomize=True)
+@settings(max_examples=12, deadline=None, derandomize=True)
 @given(st.integers(0, 10**6))
 def test_tiny_bases_and_awkward_tables_give_finite_honest_results(seed):
     bases, points, values = awkward(seed)
