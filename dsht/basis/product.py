@@ -16,6 +16,7 @@ class Product(Sequence[Basis]):
     def __init__(self, bases: Sequence[Basis]) -> None:
         self._bases = tuple(bases)
         self.is_fourier = np.array([isinstance(basis, Fourier) for basis in self._bases], bool)
+        self._sizes = np.array([basis.size for basis in self._bases], int)
         self._is_complex = np.array([basis.is_complex for basis in self._bases], bool)
         ranges = [basis.support if isinstance(basis, Fourier) else (0, 1) for basis in self._bases]
         self._low, high = np.reshape(ranges, (-1, 2)).T
@@ -54,10 +55,11 @@ class Product(Sequence[Basis]):
     def matrix(self, points: Array, indices: Array) -> Array:
         """T_n(x), shape `(points, terms)`, each column contiguous in memory."""
         active = indices != 0
-        # Waves multiply by adding phases, in one matrix product. The sines then cost as much as
-        # gathering a dozen factors from tables, which wins for many terms in few inputs.
-        small = len(points) * len(indices) < 10_000
-        if self.is_fourier.any() and (small or active[:, self.is_fourier].sum() > 12 * len(indices)):
+        # Waves multiply by adding phases, in one matrix product, and then take one sine for each term.
+        # Tables take one for each distinct entry, and a gather, at a seventh of that, for each factor.
+        factors = active[:, self.is_fourier].sum(axis=0)
+        tables = np.minimum(factors, self._sizes[self.is_fourier]).sum() + factors.sum() / 7
+        if self.is_fourier.any() and (len(points) * len(indices) < 10_000 or tables > len(indices)):
             unit = ((points - self._low) / self._width)[:, self.is_fourier]
             rows = waves(indices[:, self.is_fourier].astype(float) @ unit.T)
             if self.is_fourier.all():

@@ -88,7 +88,7 @@ class _Sampler:
         window = 2 * seats if crew.is_local else max(2 * seats, 16)
         # None while the model may be broken; or if it takes several cores, since a task that waits for
         # them counts as running, and cannot move to an idle worker.
-        if self._model.cores > 1 or (self._failures and not self._works):
+        if self._model.cores > 1 or (not self._works and (self._failures or crew.is_local)):
             window = max(seats, 1)
         while len(self._waiting) and len(self._flying) < window and not self._error:
             size = self._size(max(seats, 1))

@@ -5,6 +5,7 @@ import json
 import math
 from typing import Any
 
+import google_crc32c
 import numpy as np
 import zarr
 from zarr.storage import StorePath
@@ -35,10 +36,15 @@ def most_rows(width: int, itemsize: int = 8) -> int:
 def create(
     place: Place, name: str, shape: tuple[int, ...], dtype: Any, dimensions: tuple[str, ...], rows: int
 ) -> Any:
-    """An empty array in chunks of up to `rows` rows, in place of any that had the name.
+    """An empty array in chunks of up to `rows` rows, in place of any that had the name."""
+    _declare(place, name, shape, dtype, dimensions, rows)
+    return reach(place, name)
 
-    The metadata is spelled out, so that the format does not follow Zarr's defaults or the user's settings.
-    """
+
+def _declare(
+    place: Place, name: str, shape: tuple[int, ...], dtype: Any, dimensions: tuple[str, ...], rows: int
+) -> int:
+    """The metadata is spelled out, so that it follows neither Zarr's defaults nor the user's settings."""
     data_type, fill, itemsize = _TYPES[np.dtype(dtype).kind]
     rows = max(1, min(rows, most_rows(math.prod(shape[1:]), itemsize)))
     serializer = {"name": "bytes", "configuration": {"endian": "little"}}
@@ -62,7 +68,7 @@ def create(
     }
     remove(place, name)
     place.write(f"{name}/{METADATA}", json.dumps(metadata).encode())
-    return reach(place, name)
+    return rows
 
 
 def remove(place: Place, name: str) -> None:
@@ -70,9 +76,12 @@ def remove(place: Place, name: str) -> None:
 
 
 def put(place: Place, name: str, contents: Array, dimensions: tuple[str, ...]) -> None:
-    array = create(place, name, contents.shape, contents.dtype, dimensions, len(contents))
-    if contents.size:
-        array[...] = contents
+    rows = _declare(place, name, contents.shape, contents.dtype, dimensions, len(contents))
+    if contents.dtype.kind == "T" or rows < len(contents):
+        reach(place, name)[...] = contents
+    elif contents.size:  # One chunk of numbers. Zarr would take as long over it as a small recovery takes.
+        raw = contents.astype(np.dtype(_TYPES[contents.dtype.kind][0]).newbyteorder("<")).tobytes()
+        place.write(f"{name}/c" + ".0" * contents.ndim, raw + google_crc32c.value(raw).to_bytes(4, "little"))
 
 
 def reach(place: Place, name: str) -> Any:

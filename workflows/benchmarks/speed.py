@@ -26,7 +26,7 @@ def main():
             named(*case),
             *(rows_for(function), f"{len(theirs)}/{TRIALS}", f"{np.median(theirs):.2f}"),
             *(dsht.Campaign(function.inputs, design).plan().runs, f"{len(ours)}/{TRIALS}"),
-            *(f"{np.median(ours):.3f}", f"{np.median(theirs) / np.median(ours):.0f}"),
+            *(f"{np.median(ours):.3f}", f"{np.median(theirs) / np.median(ours):.1f}"),
         )
 
 
