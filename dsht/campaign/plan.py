@@ -5,12 +5,12 @@ from dataclasses import dataclass
 from dsht.basis import Inputs
 from dsht.campaign.designs import Design, varying
 from dsht.grid import Grid, forecast
+from dsht.scatter.folds import MOST_RUNS, fold_counts
 
 MAX_GRID_RUNS = 10_000_000
 MAX_MEMORY = 16 * 10**9  # bytes for one task
 MAX_POINTS_BYTES = 8 * 10**9
 _OVERHEAD = 20_000  # bytes of metadata
-_FOLDS = 5
 
 
 @dataclass(frozen=True)
@@ -35,11 +35,11 @@ def plan(inputs: Inputs, design: Design, columns: int = 1) -> Plan:
                 "lower sparsity or oversampling, or use a scatter design"
             )
     else:
-        runs, width, depth = design.runs, _FOLDS + 1, 2
+        runs, width, depth = design.runs, 1 + fold_counts(design.runs, design.runs)[1], 2
         points = 8 * runs * len(inputs)
-        terms = min(runs // 2, 2000)
+        terms = min(runs, 3000)
         memory = 2 * points + inputs.bases.dtype.itemsize * (
-            3 * min(runs, 20_000) * terms + 3 * runs * columns
+            2 * min(runs, MOST_RUNS) * terms + 3 * runs * columns
         )
     if memory > MAX_MEMORY or points > MAX_POINTS_BYTES:
         need, limit, what = (

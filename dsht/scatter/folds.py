@@ -41,9 +41,8 @@ class Folds:
         order = rng.permutation(len(first_run))
         searched = order[: min(MOST_RUNS, max(1000, MOST_VALUES // len(bases)))]
         present, cluster = np.unique(cluster[searched], return_inverse=True)
-        folds = min(len(present), 10 if len(present) < 64 else 5)
+        folds, count = fold_counts(len(present), len(searched))
         fold = rng.permutation(len(present))[cluster] % folds
-        count = min(folds, -(-ENOUGH_HELD_OUT * folds // len(searched)))
         return cls(np.argsort(order)[site], first_run[order], fold, count)
 
     def averaged(self, values: Array) -> Array:
@@ -56,6 +55,12 @@ class Folds:
     def held_out(self) -> Array:
         """The runs that are predicted without being seen."""
         return np.flatnonzero(np.isin(self.site, np.flatnonzero(self.fold < self.count)))
+
+
+def fold_counts(distinct: int, searched: int) -> tuple[int, int]:
+    """How many folds there are, and how many of them are held out in turn."""
+    folds = min(distinct, 10 if distinct < 64 else 5)
+    return folds, min(folds, -(-ENOUGH_HELD_OUT * folds // searched))
 
 
 def _alike(rows: Array) -> tuple[Array, Array]:

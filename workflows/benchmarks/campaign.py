@@ -5,14 +5,12 @@ import sys
 import tempfile
 import time
 
-from distributed import Client, LocalCluster
-from measuring import apart, heading, row, timed
+from measuring import apart, heading, local_client, row, timed
 from scipy import stats
 
 import dsht
 
 INPUTS = [stats.norm()] * 5
-LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "protocol": "tcp://"}
 
 
 def sleeper(x):
@@ -41,7 +39,7 @@ def overhead(runs, apiece):
 def main():
     heading("640 runs of one second on 32 threads", "busy")
     row("local threads", busy_share(640, workers=32))
-    with LocalCluster(n_workers=2, threads_per_worker=16, **LOOPBACK) as cluster, Client(cluster) as client:
+    with local_client(2, 16) as client:
         dsht.Campaign(INPUTS, dsht.Scatter(32)).sample(
             sleeper, client=client
         )  # so that imports are not timed

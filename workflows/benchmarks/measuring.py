@@ -1,5 +1,6 @@
 """Time, memory and tables for the benchmarks."""
 
+import logging
 import multiprocessing
 import resource
 import sys
@@ -22,6 +23,14 @@ def apart(function, *arguments):
 def _with_peak(function, arguments):
     result, unit = function(*arguments), 1e6 if sys.platform == "darwin" else 1e3
     return result, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / unit
+
+
+def local_client(workers, threads):
+    """A client with worker processes of its own, on loopback."""
+    from distributed import Client
+
+    loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "protocol": "tcp://"}
+    return Client(n_workers=workers, threads_per_worker=threads, silence_logs=logging.CRITICAL, **loopback)
 
 
 def heading(*names):

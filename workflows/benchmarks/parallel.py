@@ -7,8 +7,7 @@ import tempfile
 import time
 
 import numpy as np
-from distributed import Client, LocalCluster
-from measuring import heading, named, row, timed
+from measuring import heading, local_client, named, row, timed
 from planted import Planted
 from threadpoolctl import threadpool_limits
 
@@ -17,7 +16,6 @@ from dsht.grid import Samples, energy, greedy
 from dsht.grid.cosamp import one_round
 from dsht.grid.layout import Role
 
-LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "protocol": "tcp://"}
 LARGE = ("fourier", 40, 32, 400)
 WIDE = ("fourier", 20, 1000, 5)
 
@@ -41,8 +39,7 @@ def two_workers():
     times = []
     for count in (1, 2):
         with (
-            LocalCluster(n_workers=count, threads_per_worker=1, **LOOPBACK) as cluster,
-            Client(cluster) as client,
+            local_client(count, 1) as client,
         ):
             sampled(("fourier", 8, 8, 3)).recover(client=client)  # so that imports are not timed
             times.append(timed(campaign.recover, client=client)[1])
@@ -89,8 +86,7 @@ def saturation():
         results[key], seconds = timed(step.function, samples, *step.arguments, *map(results.get, step.after))
         ends[key], work = seconds + max(map(ends.get, step.after), default=0), work + seconds
     with (
-        LocalCluster(n_workers=2, threads_per_worker=8, **LOOPBACK) as cluster,
-        Client(cluster) as client,
+        local_client(2, 8) as client,
         tempfile.TemporaryDirectory() as folder,
     ):
         sampled(("fourier", 8, 8, 3)).recover(client=client)

@@ -1,18 +1,14 @@
 """`Scatter` at scale: 100 inputs, and the 10-variable spline of the sparse-FFT literature.
 
-    python workflows/benchmarks/scatter_scale.py [many] [spline]
+    python workflows/benchmarks/scatter_scale.py [many] [spline] [spline-on-grid]
 
-Each case is a whole `dsht.learn` call in a process of its own, so that its peak memory is its own.
+Each case is a whole `dsht.learn` call in a process of its own. The last takes long, and is run only if named.
 """
 
-import argparse
-import resource
 import sys
-import time
-from concurrent.futures import ProcessPoolExecutor
-from multiprocessing import get_context
 
 import numpy as np
+from measuring import apart, heading, row, timed
 from scipy import stats
 from scipy.interpolate import BSpline
 
@@ -46,35 +42,26 @@ def relative_l2_error(found, model):
     return np.linalg.norm(found(points) - model(points)) / np.linalg.norm(model(points))
 
 
-CASES = {"many": (many, [stats.uniform()] * 100, 1000), "spline": (spline, SPLINE_INPUTS, 10_000)}
+CASES = {
+    "many": (many, [stats.uniform()] * 100, dsht.Scatter(1000)),
+    "spline": (spline, SPLINE_INPUTS, dsht.Scatter(10_000)),
+    "spline-on-grid": (spline, SPLINE_INPUTS, dsht.Grid(1200, entry_anchors=8, pair_anchors=8, rounds=1)),
+}
 
 
 def measure(name):
-    model, inputs, runs = CASES[name]
-    start, cpu = time.perf_counter(), time.process_time()
-    found = dsht.learn(model, inputs, dsht.Scatter(runs), vectorized=True)
-    seconds, cpu = time.perf_counter() - start, time.process_time() - cpu
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    model, inputs, design = CASES[name]
+    found, seconds = timed(dsht.learn, model, inputs, design, vectorized=True)
     error = relative_l2_error(found, model)
-    over_std = error * np.hypot(found.mean, found.std) / found.std
-    return (
-        f"| {name} | {len(inputs)} | {runs:,} | {len(found.indices):,} | {error:.2e} | {over_std:.2e} "
-        f"| {found.error:.2e} | {seconds:.0f} | {cpu:.0f} | {peak / 1e6:,.0f} |"
-    )
-
-
-def main():
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("cases", nargs="*", default=list(CASES), help="many, spline, or by default both")
-    names = parser.parse_args().cases
-    if not set(names) <= set(CASES):
-        parser.error(f"the cases are {', '.join(CASES)}")
-    print("| case | inputs | runs | terms | relative L2 error | error over std | `error` | s | CPU s | MB |")
-    print("|---" * 10 + "|")
-    for name in names:
-        with ProcessPoolExecutor(1, mp_context=get_context("spawn")) as process:
-            print(process.submit(measure, name).result(), flush=True)
+    errors = error, error * np.hypot(found.mean, found.std) / found.std, found.error
+    runs = dsht.Campaign(inputs, design).plan().runs
+    return name, len(inputs), runs, len(found.indices), *(f"{x:.2e}" for x in errors), round(seconds)
 
 
 if __name__ == "__main__":
-    main()
+    heading(
+        "case", "inputs", "runs", "terms", "relative L2 error", "over std", "`error`", "seconds", "peak MB"
+    )
+    for name in sys.argv[1:] or ["many", "spline"]:
+        cells, peak = apart(measure, name)
+        row(*cells, round(peak))
