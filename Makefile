@@ -10,7 +10,8 @@ demo: $(VENV)/has-demo
 	$(BIN)/dsht run workflows/diffusion/grid.toml
 
 test: $(VENV)/has-test
-	$(BIN)/pytest -n 2 -q
+	$(BIN)/python -m compileall -q dsht
+	$(BIN)/pytest -q -n 2 --dist worksteal
 
 lint: $(VENV)/has-test $(VENV)/has-lint
 	$(BIN)/ruff check .

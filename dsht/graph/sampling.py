@@ -22,7 +22,7 @@ from dsht.models import Model
 from dsht.store import Ledger, Page
 from dsht.store.arrays import most_rows
 
-TASK_SECONDS = 0.5
+TASK_SECONDS, VECTOR_SECONDS = 0.5, 5.0
 MOST_BATCH = 8192
 FOLD_PAUSE = 3.0  # seconds
 PATIENCE = 10  # failures before the first value, after which the model counts as broken
@@ -67,7 +67,7 @@ class _Sampler:
 
     def drive(self, crew: Crew) -> None:
         looked, next_fold, seats = -np.inf, time.monotonic() + FOLD_PAUSE, 0
-        while self._flying or (len(self._waiting) and not self._error):
+        while self._flying or self._may_release():
             if time.monotonic() > looked + 1:
                 crew.check()
                 seats = sum(max(1, threads // self._model.cores) for threads in crew.threads())
@@ -79,9 +79,21 @@ class _Sampler:
                 began = time.monotonic()
                 self._ledger.fold()
                 next_fold = time.monotonic() + max(FOLD_PAUSE, 10 * (time.monotonic() - began))
-        self._error = self._error or self._broken(1)
         if self._error:
             raise self._error
+        if self._failures and not self._works and (len(self._waiting) or not self._done_before):
+            reason = Counter(self._ledger.reasons[run] for run in self._failures).most_common(1)[0][0]
+            raise ModelError(
+                f"the first {len(self._failures)} runs all failed, so the campaign stopped. "
+                f"The model's error: {reason}"
+            )
+
+    def _may_release(self) -> bool:
+        """Failures end sooner than runs that work, so they only pause the campaign until those land."""
+        patience = PATIENCE_IF_IT_WORKED if self._done_before else PATIENCE
+        return (
+            bool(len(self._waiting)) and not self._error and (self._works or len(self._failures) < patience)
+        )
 
     def _release(self, crew: Crew, seats: int) -> None:
         # A backlog hides the driver's delays, and makes an adaptive cluster grow.
@@ -90,7 +102,7 @@ class _Sampler:
         # them counts as running, and cannot move to an idle worker.
         if self._model.cores > 1 or (not self._works and (self._failures or crew.is_local)):
             window = max(seats, 1)
-        while len(self._waiting) and len(self._flying) < window and not self._error:
+        while len(self._flying) < window and self._may_release():
             size = self._size(max(seats, 1))
             runs, self._waiting = self._waiting[:size], self._waiting[size:]
             self._tasks += 1
@@ -107,10 +119,10 @@ class _Sampler:
         share = -(-len(self._waiting) // (seats if self._model.vectorized else 2 * seats))
         if self._cost * len(self._waiting) < 0.02:  # not worth sharing out
             share = len(self._waiting)
-        affordable = int(TASK_SECONDS / max(self._cost, 1e-9))
+        # A vectorized model's time may be all overhead, which smaller batches would only pay more often.
+        seconds, least = (VECTOR_SECONDS, PATIENCE + 1) if self._model.vectorized else (TASK_SECONDS, 1)
         most = min(MOST_BATCH, most_rows(inputs + 2 * (outputs.width if outputs else 1)), 64 * self._batch)
-        # A vectorized model's time may be all overhead, which a smaller batch would only pay more often.
-        return max(PATIENCE + 1 if self._model.vectorized else 1, min(share, affordable, most))
+        return max(least, min(share, int(seconds / max(self._cost, 1e-9)), most))
 
     def _take(self, crew: Crew, future: Any) -> None:
         if future not in self._flying:
@@ -131,8 +143,7 @@ class _Sampler:
             self._waiting = np.concatenate([left, self._waiting])
         if isinstance(outcome.error, KeyboardInterrupt):
             raise KeyboardInterrupt
-        patience = PATIENCE_IF_IT_WORKED if self._done_before else PATIENCE
-        self._error = self._error or outcome.error or self._broken(patience)
+        self._error = self._error or outcome.error
         if self._error and crew.is_local:  # runs under way may end; the others must not begin
             self._flying = {future: task for future, task in self._flying.items() if not future.cancel()}
 
@@ -159,15 +170,6 @@ class _Sampler:
             self._cost = sum(entry.seconds for entry in outcome.entries) / made
             self._batch, self._losses = max(self._batch, made), 0
             self._advance(made)
-
-    def _broken(self, patience: int) -> ModelError | None:
-        if self._works or len(self._failures) < patience or (patience == 1 and self._done_before):
-            return None
-        reasons = Counter(self._ledger.reasons[run] for run in self._failures)
-        return ModelError(
-            f"the first {len(self._failures)} runs all failed, so the campaign stopped. "
-            f"The model's error: {reasons.most_common(1)[0][0]}"
-        )
 
     def call_off(self) -> None:
         """Keep what has landed, and cancel the rest."""

@@ -224,3 +224,9 @@ def test_changed_settings_in_a_namespace_are_noticed(tmp_path):
     settings.k = 2
     with pytest.warns(dsht.DshtWarning, match="model has changed"):
         dsht.learn(model, INPUTS, dsht.Scatter(12), store=tmp_path / "s")
+
+
+def test_quick_failures_do_not_stop_slow_runs_that_work():
+    campaign = dsht.Campaign(INPUTS, dsht.Scatter(128))
+    status = campaign.sample(lambda x: np.nan if x[0] < 0.5 else time.sleep(0.2) or x[1], workers=64)
+    assert (status.done, status.failed) == (64, 64)
