@@ -62,14 +62,27 @@ def solve_normal(products: Array, moments: Array) -> Solution:
     if not len(norms):
         return Solution(np.zeros(0, int), moments, products)
     scaled = products / norms / norms[:, None]
-    plain, pivoted, invert = get_lapack_funcs(("potrf", "pstrf", "trtri"), (scaled,))
-    factor, trouble = plain(scaled, lower=True)
-    kept = np.arange(len(norms))
-    if trouble or factor.diagonal().real.min() ** 2 < DEPENDENT:
-        factor, order, rank, _ = pivoted(scaled, tol=DEPENDENT, lower=True)
+    try:
+        kept, factor = np.arange(len(norms)), np.linalg.cholesky(scaled)
+        is_sound = factor.diagonal().real.min() ** 2 >= DEPENDENT
+    except np.linalg.LinAlgError:
+        is_sound = False
+    if not is_sound:
+        factor, order, rank, _ = get_lapack_funcs("pstrf", (scaled,))(scaled, tol=DEPENDENT, lower=True)
         kept, factor = order[:rank] - 1, np.tril(factor[:rank, :rank])
-    inverse = (invert(factor, lower=True)[0] if len(kept) else factor) / norms[kept]
+    inverse = _inverse_of_lower(factor) / norms[kept]
     return Solution(kept, adjoint_times(inverse, inverse @ moments[kept]), inverse)
+
+
+def _inverse_of_lower(factor: Array) -> Array:
+    """By halves, so that the work is in products: SciPy's routine would hold the interpreter's lock."""
+    if len(factor) <= 64:
+        return get_lapack_funcs("trtri", (factor,))(factor, lower=True)[0] if len(factor) else factor
+    half, inverse = len(factor) // 2, np.zeros_like(factor)
+    inverse[:half, :half] = _inverse_of_lower(factor[:half, :half])
+    inverse[half:, half:] = _inverse_of_lower(factor[half:, half:])
+    inverse[half:, :half] = -inverse[half:, half:] @ (factor[half:, :half] @ inverse[:half, :half])
+    return inverse
 
 
 def solve(matrix: Array, values: Array, products: Array | None = None) -> tuple[Solution, Array]:

@@ -121,7 +121,7 @@ def noise(trials, folder):
     save(figure, grid, names, folder / "paper-noise.png")
 
 
-def main(trials="10", folder=Path(__file__).parents[2] / "docs" / "images"):
+def main(trials="5", folder=Path(__file__).parents[2] / "docs" / "images"):
     warnings.simplefilter("ignore", dsht.DshtWarning)
     for kind in SWEEPS:
         sweeps(kind, int(trials), Path(folder))

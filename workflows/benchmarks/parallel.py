@@ -16,7 +16,7 @@ from dsht.grid import Samples, energy, greedy
 from dsht.grid.cosamp import one_round
 from dsht.grid.layout import Role
 
-LARGE = ("fourier", 40, 32, 400)
+LARGE = ("fourier", 40, 96, 300)
 WIDE = ("fourier", 20, 1000, 5)
 
 
@@ -34,16 +34,14 @@ def samples_of(campaign):
 def two_workers():
     heading(f"recovery of {named(*LARGE)}", "one worker, s", "two workers, s", "ratio")
     campaign = sampled(LARGE)
-    one, two = (timed(campaign.recover, workers=count)[1] for count in (1, 2))
-    row("threads", f"{one:.1f}", f"{two:.1f}", f"{one / two:.2f}")
-    times = []
-    for count in (1, 2):
-        with (
-            local_client(count, 1) as client,
-        ):
+    with local_client(1, 1) as single, local_client(2, 1) as double:
+        for client in (single, double):
             sampled(("fourier", 8, 8, 3)).recover(client=client)  # so that imports are not timed
-            times.append(timed(campaign.recover, client=client)[1])
-    row("processes", f"{times[0]:.1f}", f"{times[1]:.1f}", f"{times[0] / times[1]:.2f}")
+        for name, key, crews in [("threads", "workers", (1, 2)), ("processes", "client", (single, double))]:
+            # In turns, and the best of two: a shared machine's speed drifts.
+            times = [[timed(campaign.recover, **{key: crew})[1] for crew in crews] for _ in range(2)]
+            one, two = np.min(times, axis=0)
+            row(name, f"{one:.1f}", f"{two:.1f}", f"{one / two:.2f}")
 
 
 def best_rate(operations, function, *arguments):
