@@ -1,28 +1,30 @@
 """Every experiment of the paper's evaluation, for the three grids and dense CoSaMP, as figures.
 
-Usage: python paper.py [SECONDS [fourier] [chebyshev] [noise]]
+Usage: python paper.py [fourier] [chebyshev] [noise]
 
-A point has the paper's 100 trials if they take up to SECONDS. Otherwise it has 20 or 5, and a hollow marker.
+A point has the paper's 100 trials, and all points together take hours. Each is kept in `paper.jsonl`, in the
+current folder, so the same command carries on. Remove that file to measure afresh.
 
-Times and errors are over the trials that found the exact support. Memory is the peak of what Python and
-NumPy allocate in one more trial, since tracing it slows a trial down.
+Times are CPU seconds. They and the errors are over the trials that found the exact support. Memory is the
+peak of what Python and NumPy allocate in one more trial, since tracing it slows a trial down.
 """
 
+import json
 import sys
+import time
 import tracemalloc
 import warnings
-from functools import cache
 from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
 from dense_cosamp import bytes_for, dense_cosamp, rows_for
-from measuring import timed
 from planted import Planted, with_absolute_noise
 
 import dsht
 
-FEWEST_TRIALS, MOST_TRIALS = 5, 100
+TRIALS = 100
+RECORD = Path("paper.jsonl")
 DENSE_LIMIT = 3e9  # bytes
 SWEEPS = {  # M, D, s
     "fourier": [
@@ -66,24 +68,29 @@ def attempt(method, function, seed, decibels):
     return found.indices, found.coefficients, campaign.status().total
 
 
-@cache
-def measure(method, case, patience, decibels=None):
+def measured(method, case, decibels=None):
+    key = [method, *case, decibels]
+    for other, figures in map(json.loads, RECORD.read_text().splitlines() if RECORD.exists() else []):
+        if other == key:
+            return figures
+    line = json.dumps([key, figures := measure(method, case, decibels)])
+    with RECORD.open("a") as record:
+        record.write(line + "\n")
+    print(line, flush=True)
+    return figures
+
+
+def measure(method, case, decibels):
     if method == "dense CoSaMP" and bytes_for(Planted.random(*case, 0)) > DENSE_LIMIT:
         return {}
     trials = []
-    while len(trials) < MOST_TRIALS:
-        function = Planted.random(*case, len(trials))
-        (indices, coefficients, runs), seconds = timed(attempt, method, function, len(trials), decibels)
-        trials.append((runs, seconds, function.miss(indices, coefficients)))
-        runs, times, errors = np.transpose(trials)
-        # A point whose 100 trials would take too long stops early, at a round number.
-        if (
-            len(trials) in (FEWEST_TRIALS, 20)
-            and np.median(times) * (20 if len(trials) < 20 else MOST_TRIALS) > patience
-        ):
-            break
+    for seed in range(TRIALS):
+        function, start = Planted.random(*case, seed), time.process_time()
+        indices, coefficients, runs = attempt(method, function, seed, decibels)
+        trials.append((runs, time.process_time() - start, function.miss(indices, coefficients)))
+    runs, times, errors = np.transpose(trials)
     exact = np.isfinite(errors)
-    figures = {"runs": np.median(runs), "exact support, %": 100 * exact.mean(), "trials": len(trials)}
+    figures = {"runs": np.median(runs), "exact support, %": 100 * exact.mean()}
     if exact.any():
         figures |= {"seconds": np.median(times[exact]), "coefficient error": errors[exact].mean()}
     if decibels is None:
@@ -91,16 +98,12 @@ def measure(method, case, patience, decibels=None):
         attempt(method, function, 0, None)
         figures["memory, MB"] = tracemalloc.get_traced_memory()[1] / 1e6
         tracemalloc.stop()
-    print(method, *case, decibels, {name: float(f"{x:.3g}") for name, x in figures.items()}, flush=True)
     return figures
 
 
-def draw(column, names, x, measured, **style):
+def draw(column, names, x, points, **style):
     for axes, name in zip(column, names, strict=True):
-        x, y = np.array(x), np.array([figures.get(name, np.nan) for figures in measured])
-        few = np.array([figures.get("trials", 0) < MOST_TRIALS for figures in measured])
-        axes.plot(x, y, marker="o", markersize=4, **style)
-        axes.plot(x[few], y[few], "o", markersize=2, color="white")
+        axes.plot(x, [figures.get(name, np.nan) for figures in points], marker="o", markersize=4, **style)
         axes.set(**{"ylim": (-5, 105)} if "%" in name else {"yscale": "log"})
         axes.grid(alpha=0.3, visible=True)
 
@@ -111,15 +114,15 @@ def save(figure, grid, names, file):
     figure.savefig(file, dpi=80)
 
 
-def sweeps(kind, patience, folder):
+def sweeps(kind, folder):
     names = ["seconds", "runs", "memory, MB", "exact support, %"]
     figure, grid = plt.subplots(4, 5, figsize=(14, 9), sharex="col", sharey="row", layout="constrained")
     for column, sweep in zip(grid.T, SWEEPS[kind], strict=True):
         varied = next(k for k, values in enumerate(sweep) if not isinstance(values, int))
         cases = [(kind, *sweep[:varied], value, *sweep[varied + 1 :]) for value in sweep[varied]]
         for method, colour in COLOURS.items():
-            measured = [measure(method, case, patience) for case in cases]
-            draw(column, names, sweep[varied], measured, color=colour, label=method)
+            points = [measured(method, case) for case in cases]
+            draw(column, names, sweep[varied], points, color=colour, label=method)
         column[0].set_title(", ".join(f"{'MDs'[k]} = {sweep[k]}" for k in range(3) if k != varied))
         column[-1].set_xlabel("MDs"[varied])
         column[-1].locator_params("x", integer=True)
@@ -127,29 +130,29 @@ def sweeps(kind, patience, folder):
     save(figure, grid, names, folder / f"paper-{kind}.png")
 
 
-def noise(patience, folder):
+def noise(folder):
     names = ["seconds", "runs", "coefficient error", "exact support, %"]
     figure, grid = plt.subplots(4, 2, figsize=(9, 9), sharex="col", sharey="row", layout="constrained")
     for column, (kind, counts) in zip(grid.T, NOISY.items(), strict=True):
         for method in ("growing", "pursuit", "energy"):
             for inputs in counts:
-                measured = [measure(method, (kind, 10, inputs, 5), patience, level) for level in DECIBELS]
+                points = [measured(method, (kind, 10, inputs, 5), level) for level in DECIBELS]
                 style = {"color": COLOURS[method], "ls": DASHES[inputs], "label": f"{method}, D = {inputs}"}
-                draw(column, names, DECIBELS, measured, **style)
+                draw(column, names, DECIBELS, points, **style)
         column[0].set_title(f"{kind.title()}, M = 10, s = 5, oversampling = 3")
         column[-1].set_xlabel("signal to noise, dB")
     figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=3)
     save(figure, grid, names, folder / "paper-noise.png")
 
 
-def main(patience="10", *names):
+def main(*names):
     warnings.simplefilter("ignore", dsht.DshtWarning)
     folder = Path(__file__).parents[2] / "docs" / "images"
     for name in names or [*SWEEPS, "noise"]:
         if name == "noise":
-            noise(float(patience), folder)
+            noise(folder)
         else:
-            sweeps(name, float(patience), folder)
+            sweeps(name, folder)
 
 
 if __name__ == "__main__":
