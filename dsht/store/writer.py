@@ -139,7 +139,7 @@ class StoreWriter(RunTable):
             if fresh:
                 layouts = {name: self.state.described(one) for name, one in self.header.outputs.items()}
                 self.outdate(outputs=layouts, uneven=tuple(sorted(self.state.uneven)))
-                self._write_facts(np.unique(np.concatenate([entry.runs for entry in fresh])))
+                self._write_facts(_runs_of(fresh))
             for name in self.header.outputs:
                 self._write_values(name, {output for output, home in homes.items() if home == name})
             if surplus := [part for entry in fresh if (part := _surplus(entry, homes))]:
@@ -300,7 +300,7 @@ class StoreWriter(RunTable):
         if not entries:
             return
         spec, reader = self.header.arrays[name], self.values(self.header.outputs[name])
-        runs = np.unique(np.concatenate([entry.runs for entry in entries]))
+        runs = _runs_of(entries)
         for part in _stretches(spec, runs):
             values = reader.read(int(part[0]), int(part[-1]) + 1, pending_only=not self.stored[part].any())
             arrays.write(self.storage, spec, int(part[0]), values if spec.kind == "c" else values.real)
@@ -325,6 +325,12 @@ def _resized(spec: ArraySpec, total: int) -> ArraySpec:
 def _pieces(points: Array) -> list[Array]:
     step = arrays.most_rows(points.shape[1])
     return [points[start : start + step] for start in range(0, len(points), step)]
+
+
+def _runs_of(entries: list[Entry]) -> Array:
+    """Each once, in order. `np.unique` hashes, which is far slower on so many distinct numbers."""
+    runs = np.sort(np.concatenate([entry.runs for entry in entries]))
+    return runs[np.diff(runs, prepend=-1) > 0]
 
 
 def _stretches(spec: ArraySpec, runs: Array) -> Iterator[Array]:
