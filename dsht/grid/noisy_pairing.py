@@ -23,6 +23,8 @@ POINTS_A_PAIR = 3  # at least; a greedy search with fewer only fits noise
 _SUM_ERROR = 0.05  # of the sums' size, until a residual has shown it
 _COSTLY = 1000  # points, from which a search takes seconds, and is repeated less often
 _UNTRIMMED = 16  # parts, which cost few points
+_SMALL_BASIS = 32  # entries, which are cheap to offer all
+_FAINT = 0.1  # the noise over a typical part, both squared, from which sums that cancel may hide in it
 _MOST_VALUES = 15 * 10**7  # of a table of parts at the points
 
 
@@ -152,12 +154,17 @@ def _trimmed(found: Found, aim: float) -> Found:
 
 
 def _widened(samples: Samples, start: int, stop: int, sweep: Sweep, found: Found) -> Found:
-    """With the constant and the known terms' parts, which smaller terms often share. Their sums are open."""
+    """With the constant and the known terms' parts, which smaller terms often share. Their sums are open.
+
+    Terms that share an entry can cancel to below the noise, so a small noisy basis offers all its entries.
+    """
     others = [np.zeros((1, stop - start), int), sweep.known.indices[:, start:stop]]
+    basis, typical = samples.bases[start], np.median(np.append(_sizes(found), 0))
+    if stop - start == 1 and basis.size <= _SMALL_BASIS and found.noise**2 > _FAINT * typical:
+        others.append(basis.indices[:, None])
     new = distinct_rows(np.concatenate([found.indices, *others]))[0][len(found.indices) :]
-    factors = samples.bases.part(start, stop).matrix(samples.layout.anchors[[sweep.number], start:stop], new)[
-        0
-    ]
+    anchor = samples.layout.anchors[[sweep.number], start:stop]
+    factors = samples.bases.part(start, stop).matrix(anchor, new)[0]
     return found.plus(
         Found(new, factors, np.full((len(new), found.values.shape[1]), np.nan), np.zeros(len(new)))
     )

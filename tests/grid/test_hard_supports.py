@@ -46,6 +46,12 @@ def test_random_legendre_terms_in_noise(inputs, decibels):
     assert function.miss(found.indices, found.coefficients) < noise / 10
 
 
+def test_a_grid_that_grows_bears_noise_as_large_as_the_function():
+    function = Planted.random("fourier", 10, 10, 5, 2)
+    found = learned(function, dsht.Grid(runs=5000, seed=2), 5**0.5)
+    assert function.miss(found.indices, found.coefficients) < 0.1
+
+
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize(("kind", "size"), [("fourier", 10**6), ("fourier", 10**8), ("cosine", 10**6)])
 def test_frequencies_that_share_the_buckets_of_every_prime(kind, size, seed):
