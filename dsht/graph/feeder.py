@@ -145,7 +145,10 @@ def _sample(job: Callable[[], Job], assignment: bytes) -> bytes:
 
 
 async def _gathered(client: Any, futures: list[Any]) -> list[Any]:
-    # A client's gathers share one request. If that is cancelled before it begins, so are all later ones.
-    if (request := vars(client).get("_gather_future")) and request.cancelled():
-        vars(client).update(_gather_future=None, _gather_keys=None)
-    return await client.gather(futures, asynchronous=True)
+    try:
+        return await client.gather(futures, asynchronous=True)
+    finally:
+        # A client's gathers share one request. If that is cancelled before it begins, so are all later ones,
+        # the user's own included.
+        if (request := vars(client).get("_gather_future")) and request.cancelled():
+            vars(client).update(_gather_future=None, _gather_keys=None)

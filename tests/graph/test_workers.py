@@ -158,7 +158,7 @@ def test_a_cancelled_fetch_does_not_spoil_the_next(client):
             await asyncio.sleep(0)
         client._gather_future.cancel()  # as cancelling `first` does at this moment
         await asyncio.wait([first])
-        await asyncio.wait([second := asyncio.ensure_future(_gathered(client, futures))])
+        await asyncio.wait([second := asyncio.ensure_future(client.gather(futures, asynchronous=True))])
         return second.cancelled() or second.result()
 
     assert client.sync(fetch_twice) == [1, 2]
