@@ -2,8 +2,8 @@
 
 Usage: python paper.py [fourier] [chebyshev] [noise]
 
-A point has the paper's 100 trials, and all points together take over an hour. Each is kept in `paper.jsonl`, in the
-current folder, so the same command carries on. Remove that file to measure afresh.
+A point has the paper's 100 trials, and all points together take over an hour. Each is kept in `paper.jsonl`,
+in the current folder, so the same command carries on. Remove that file to measure afresh.
 
 Times are CPU seconds. They and the errors are over the trials that found the exact support. Memory is the
 peak of what Python and NumPy allocate in one more trial, since tracing it slows a trial down.
