@@ -15,7 +15,7 @@ _HOMES = {
     "Campaign": "campaign",
     "Expansion": "result",
     "Grid": "grid",
-    "Scatter": "scatter",
+    "Scatter": "regression.design",
     "Basis": "basis",
     "Fourier": "basis",
     "Chebyshev": "basis",
@@ -24,7 +24,7 @@ _HOMES = {
     "Polynomials": "basis",
     "Choice": "basis",
     "Empirical": "basis",
-    "Correlated": "basis",
+    "Correlated": "inputs",
     "Command": "models",
     "UMBridge": "models",
     "DshtWarning": "errors",
@@ -38,7 +38,6 @@ if TYPE_CHECKING:
     from dsht.basis import Basis as Basis
     from dsht.basis import Chebyshev as Chebyshev
     from dsht.basis import Choice as Choice
-    from dsht.basis import Correlated as Correlated
     from dsht.basis import Cosine as Cosine
     from dsht.basis import Empirical as Empirical
     from dsht.basis import Fourier as Fourier
@@ -53,10 +52,11 @@ if TYPE_CHECKING:
     from dsht.errors import ModelError as ModelError
     from dsht.errors import StoreError as StoreError
     from dsht.grid import Grid as Grid
+    from dsht.inputs import Correlated as Correlated
     from dsht.models import Command as Command
     from dsht.models import UMBridge as UMBridge
+    from dsht.regression.design import Scatter as Scatter
     from dsht.result import Expansion as Expansion
-    from dsht.scatter import Scatter as Scatter
 
 
 def __getattr__(name: str) -> Any:

@@ -5,10 +5,11 @@ from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
-from dsht.basis import Array, Choice, Correlated
-from dsht.basis.observed import observed_inputs
+from dsht.basis import Array, Choice
 from dsht.campaign import fit
 from dsht.errors import optional
+from dsht.inputs import Correlated
+from dsht.inputs.observed import observed_inputs
 
 if not TYPE_CHECKING:
     optional("sklearn", "sklearn")

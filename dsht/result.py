@@ -5,7 +5,7 @@ from os import PathLike
 from typing import Any
 
 from dsht import report
-from dsht.expansion import Series, parts_of
+from dsht.statistics.series import Series, parts_of
 
 
 @dataclass(frozen=True, eq=False, repr=False)

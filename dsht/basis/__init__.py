@@ -2,9 +2,7 @@
 
 from dsht.basis.base import Array, Basis, Fixed
 from dsht.basis.choice import Choice
-from dsht.basis.correlated import Correlated
 from dsht.basis.empirical import Empirical
-from dsht.basis.inputs import Inputs
 from dsht.basis.polynomials import Legendre, Polynomials
 from dsht.basis.product import Product
 from dsht.basis.trigonometric import Chebyshev, Cosine, Fourier, Trigonometric
@@ -14,12 +12,10 @@ __all__ = [
     "Basis",
     "Chebyshev",
     "Choice",
-    "Correlated",
     "Cosine",
     "Empirical",
     "Fixed",
     "Fourier",
-    "Inputs",
     "Legendre",
     "Polynomials",
     "Product",

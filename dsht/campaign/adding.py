@@ -6,18 +6,19 @@ from typing import Any
 
 import numpy as np
 
-from dsht.basis import Array, Inputs
+from dsht.basis import Array
 from dsht.campaign.changes import changed_parts, has_runs_of_its_model, with_model
 from dsht.campaign.exchange import agree, entries_in, fitting
 from dsht.campaign.recovery import Status
 from dsht.campaign.rounds import Driver, Options
 from dsht.campaign.stored import CampaignStore, design_of
 from dsht.errors import StoreError, listing, warn
-from dsht.expansion.derivatives import run_columns, with_gradients
+from dsht.inputs import Inputs
 from dsht.store import Entry, ModelVersion, RunTable, locate, read_header, read_root
 from dsht.store.arrays import most_rows
 from dsht.store.header import UNKNOWN
 from dsht.store.results import read_result
+from dsht.surrogate.derivatives import run_columns, with_gradients
 
 _SAME = 1e-9  # points and values that differ by less have only lost digits in a file
 

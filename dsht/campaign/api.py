@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from dsht.basis import Inputs
 from dsht.campaign.adding import joined_values, require_in_range, require_same_rows
 from dsht.campaign.campaign import Campaign, store_of
 from dsht.campaign.plan import checked_cost
@@ -15,13 +14,15 @@ from dsht.campaign.rounds import Options, sampled
 from dsht.campaign.stored import CampaignStore, inputs_of
 from dsht.design import FEWEST_RUNS, Analysis, Design
 from dsht.errors import StoreError, warn, whole_number
-from dsht.expansion import Outputs, RunData
 from dsht.graph.backend import Backend
+from dsht.inputs import Inputs
+from dsht.regression.design import Scatter
 from dsht.result import Expansion
-from dsht.scatter import Scatter
 from dsht.store import Damaged, Entry, locate, read_root
 from dsht.store.reader import shared_columns
 from dsht.store.results import RESULT, read_result
+from dsht.surrogate.outputs import Outputs
+from dsht.surrogate.record import RunData
 
 
 def learn(

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from dsht.basis import Array, Inputs
+from dsht.basis import Array
 from dsht.campaign import adding
 from dsht.campaign.exchange import entries_for
 from dsht.campaign.plan import Plan, checked_cost
@@ -16,6 +16,7 @@ from dsht.campaign.stored import CampaignStore, design_of, inputs_of
 from dsht.design import Analysis, Design
 from dsht.errors import StoreError, whole_number
 from dsht.graph.backend import Backend
+from dsht.inputs import Inputs
 from dsht.result import Expansion
 from dsht.store import locate, read_header
 

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from dsht.errors import ModelError, StoreError, listing, warn
-from dsht.expansion.derivatives import derivatives_of
 from dsht.graph.task import entries_of
 from dsht.models import Model, PostFailed, RunFailed, Unavailable
 from dsht.store import Entry, Header, ModelVersion, RunTable, StoreWriter
+from dsht.surrogate.derivatives import derivatives_of
 
 
 def changed_parts(old: dict[str, str] | None, new: dict[str, str] | None) -> list[str]:

@@ -3,13 +3,14 @@
 from contextlib import suppress
 from dataclasses import replace
 
-from dsht.basis import Inputs
 from dsht.design import Analysis
 from dsht.design.coarse import digest, for_inputs
 from dsht.errors import StoreError, warn
-from dsht.expansion import Parts, Series, parts_of
+from dsht.inputs import Inputs
+from dsht.statistics.series import Series, parts_of
 from dsht.store import Header, Storage, locate, read_root
 from dsht.store.results import RESULT, read_result, write_result
+from dsht.surrogate.record import Parts
 
 COARSE = "coarse"  # the group
 

@@ -5,12 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from dsht.basis import Array, Inputs
+from dsht.basis import Array
 from dsht.errors import listing
-from dsht.expansion import Outputs
+from dsht.inputs import Inputs
 from dsht.store import Entry, RunTable
 from dsht.store.journal import joined
 from dsht.store.state import conflict
+from dsht.surrogate.outputs import Outputs
 
 _DIGITS = 1e-5  # how far a point may be off after a trip through a text file,
 _OF_SPREAD = 1e-3  # unless that is a real part of the input's range

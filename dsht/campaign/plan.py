@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
-from dsht.basis import Inputs
 from dsht.design import Cost, Design
+from dsht.inputs import Inputs
 
 MAX_MEMORY = 16 * 10**9  # bytes for one task
 MAX_POINTS_BYTES = 8 * 10**9

@@ -9,21 +9,24 @@ from typing import Any
 
 import numpy as np
 
-from dsht.basis import Array, Inputs
+from dsht.basis import Array
 from dsht.campaign.changes import has_runs_of_its_model
 from dsht.design import FEWEST_RUNS, Analysis, Design, Recovery, Sample, Schedule
 from dsht.design.coarse import require_same_shapes
 from dsht.design.log_sample import LogSample, require_positive
 from dsht.errors import ModelError, StoreError, listing, warn
-from dsht.expansion import Failure, Fitted, Outputs, Parts, Record, RunData
-from dsht.expansion.accuracy import USABLE, accuracy_warnings
-from dsht.expansion.derivatives import derivatives_of
-from dsht.expansion.logarithm import MOST_RUNS, exponentiated, moment_warnings
+from dsht.inputs import Inputs
+from dsht.regression.design import Scatter
+from dsht.regression.diagnostics.points import failure_pattern
+from dsht.regression.pipeline.conversion import converted
 from dsht.result import Expansion
-from dsht.scatter import Scatter, failure_pattern
-from dsht.scatter.conversion import converted
+from dsht.statistics.accuracy import USABLE, accuracy_warnings
+from dsht.statistics.logarithm import MOST_RUNS, exponentiated, moment_warnings
 from dsht.store import RunTable
 from dsht.store.reader import shared_columns
+from dsht.surrogate.derivatives import derivatives_of
+from dsht.surrogate.outputs import Outputs
+from dsht.surrogate.record import Failure, Fitted, Parts, Record, RunData
 from dsht.version import __version__
 
 MOST_KEPT = 2**24  # numbers, up to which a campaign's result carries a copy of its runs

@@ -16,12 +16,12 @@ from dsht.campaign.changes import has_runs_of_its_model, reconcile, warn_of_abse
 from dsht.campaign.stored import CampaignStore
 from dsht.design import Analysis, Evidence, Sample
 from dsht.errors import suggestion
-from dsht.expansion import Parts
 from dsht.graph.backend import Backend
 from dsht.graph.watch import progress_bar
 from dsht.models import Model, Setting, as_model
 from dsht.store import Folder, ModelVersion, RunTable, StoreWriter, UnwritableStoreError
 from dsht.store.rate import noting_rate
+from dsht.surrogate.record import Parts
 
 
 @dataclass(frozen=True)

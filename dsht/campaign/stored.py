@@ -9,20 +9,21 @@ from typing import Any
 
 import numpy as np
 
-from dsht.basis import Basis, Correlated, Inputs, Product
-from dsht.basis.inputs import as_basis
+from dsht.basis import Basis, Product
 from dsht.campaign.coarse_copy import keep_copy, resolved
 from dsht.campaign.plan import Plan, checked_cost
 from dsht.campaign.recovery import Selection
 from dsht.design import Analysis, Design
 from dsht.errors import StoreError
-from dsht.expansion import Parts
 from dsht.graph.backend import Backend
 from dsht.grid import Grid
-from dsht.scatter import Scatter
+from dsht.inputs import Correlated, Inputs
+from dsht.inputs.declared import as_basis
+from dsht.regression.design import Scatter
 from dsht.store import Folder, Header, RunTable, Storage, StoreWriter, read_header
 from dsht.store.groups import FORMAT
 from dsht.store.results import RESULT, read_result, write_result
+from dsht.surrogate.record import Parts
 from dsht.version import __version__
 
 DESIGNS: dict[str, Any] = {design.kind: design for design in (Grid, Scatter)}

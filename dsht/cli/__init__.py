@@ -25,7 +25,7 @@ def main(words: Sequence[str] | None = None) -> int:
     arguments = parse(sys.argv[1:] if words is None else words)
     try:
         with stopping_cleanly(), plain_warnings():
-            import_module(f"dsht.cli.{arguments.command}").run(arguments)
+            import_module(f"dsht.cli.commands.{arguments.command}").run(arguments)
             sys.stdout.flush()
     except KeyboardInterrupt as stop:
         stored = ["Finished runs are stored, and the same command carries on."] * (arguments.command == "run")

@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from dsht.basis import Inputs
 from dsht.campaign import Status
 from dsht.cli.terminal import show
-from dsht.expansion import Series, Sobol, parts_of
-from dsht.expansion.sobol import shapley_effects
-from dsht.expansion.wording import shown
+from dsht.inputs import Inputs
 from dsht.report.quantity import Quantity, quantities
 from dsht.report.summary import Table, as_text, text_summary
+from dsht.statistics.series import Series, parts_of
+from dsht.statistics.sobol import Sobol, shapley_effects
+from dsht.wording import shown
 
 MOST_RANKINGS = 4
 

@@ -12,7 +12,7 @@ from typing import IO
 from dsht.campaign import Campaign, load, result_so_far, store_of
 from dsht.result import Expansion
 from dsht.store import locate, read_root
-from dsht.tables.formats import read_table
+from dsht.tables.parsing.formats import read_table
 from dsht.tables.table import Table
 from dsht.tables.text import note
 from dsht.tables.writing import Sheet, write_delimited, write_json, write_workbook

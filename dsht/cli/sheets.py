@@ -6,11 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from dsht.basis import Array, Inputs
+from dsht.basis import Array
 from dsht.basis.description import describe
 from dsht.errors import listing
-from dsht.expansion import Outputs, Series, parts_of
+from dsht.inputs import Inputs
 from dsht.report.frames import NOT_ORTHONORMAL, index_columns
+from dsht.statistics.series import Series, parts_of
+from dsht.surrogate.outputs import Outputs
 from dsht.tables.names import run_label
 from dsht.tables.writing import Cell, Sheet, distinct
 

@@ -10,7 +10,9 @@ import numpy as np
 from dsht.basis import Array
 from dsht.design.coarse import counterparts, digest
 from dsht.errors import suggestion
-from dsht.expansion import Fitted, Outputs, Parts, Series
+from dsht.statistics.series import Series
+from dsht.surrogate.outputs import Outputs
+from dsht.surrogate.record import Fitted, Parts
 
 
 @dataclass(frozen=True)

@@ -5,10 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from dsht.basis import Basis, Choice, Fixed, Inputs, Product
+from dsht.basis import Basis, Choice, Fixed, Product
 from dsht.basis.description import Absent, agree, describe
 from dsht.errors import listing
-from dsht.expansion import Outputs, Parts
+from dsht.inputs import Inputs
+from dsht.surrogate.outputs import Outputs
+from dsht.surrogate.record import Parts
 
 _LEVELS = np.array([0.001, 0.02, 0.137, 0.29, 0.462, 0.63, 0.819, 0.97, 0.999])
 

@@ -8,7 +8,7 @@ import numpy as np
 from dsht.basis import Array
 from dsht.basis.product import batches
 from dsht.design.protocol import Gradients, Points, Sample
-from dsht.expansion import Outputs
+from dsht.surrogate.outputs import Outputs
 
 
 class LogSample:

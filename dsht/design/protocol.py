@@ -4,10 +4,12 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, ClassVar, NamedTuple, Protocol, TypeAlias
 
-from dsht.basis import Array, Inputs, Product
+from dsht.basis import Array, Product
 from dsht.design.analysis import Analysis
 from dsht.design.steps import Schedule, Steps
-from dsht.expansion import Fitted, Outputs
+from dsht.inputs import Inputs
+from dsht.surrogate.outputs import Outputs
+from dsht.surrogate.record import Fitted
 
 FEWEST_RUNS = 3  # for any fit
 

@@ -8,11 +8,11 @@ from pathlib import Path
 from typing import Any
 
 from dsht.campaign import DESIGNS, Campaign, analysed
+from dsht.clusters.launch import Cluster
 from dsht.design import Analysis
 from dsht.errors import suggestion
 from dsht.files.inputs import declared_inputs, with_correlation
 from dsht.files.toml import as_path, parse_toml, read_text
-from dsht.graph.clusters import Cluster
 from dsht.models import Model, from_table
 
 _TABLES = ("model", "inputs", "correlation", "design", "analysis", "cluster")

@@ -7,13 +7,14 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from dsht.basis import Choice, Correlated, Empirical, Polynomials
+from dsht.basis import Choice, Empirical, Polynomials
 from dsht.basis.description import NAMED
-from dsht.basis.inputs import MAX_INPUTS
 from dsht.errors import finite_number, suggestion, whole_number
 from dsht.files.distributions import distribution, family_called, squeezed, standard_keys
 from dsht.files.salib import salib_inputs
 from dsht.files.toml import as_path, parse_toml, read_text
+from dsht.inputs import Correlated
+from dsht.inputs.declared import MAX_INPUTS
 from dsht.tables.measurements import read_measurements
 from dsht.tables.numbers import DECIMAL_MARKS
 

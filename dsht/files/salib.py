@@ -6,9 +6,9 @@ from collections import defaultdict
 from collections.abc import Callable
 from typing import Any
 
-from dsht.basis.inputs import MAX_INPUTS
 from dsht.errors import finite_number, suggestion, warn, whole_number
 from dsht.files.distributions import distribution, family_called
+from dsht.inputs.declared import MAX_INPUTS
 from dsht.tables.numbers import cell_number, decimal_mark, is_number, marks_shown
 
 _PARAMETERS = {

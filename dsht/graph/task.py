@@ -12,12 +12,12 @@ import numpy as np
 
 from dsht.basis import Array
 from dsht.errors import ClusterError, ModelError
-from dsht.expansion import Outputs
 from dsht.models import Model, RunFailed, Unavailable
 from dsht.models.reasons import describe
 from dsht.store import Entry, JournalFile, PointReader, UnreachableStoreError, locate
 from dsht.store.groups import is_there
 from dsht.store.journal import joined
+from dsht.surrogate.outputs import Outputs
 
 T = TypeVar("T")
 

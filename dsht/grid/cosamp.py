@@ -3,14 +3,15 @@
 from dsht.basis import Product
 from dsht.design import Cost
 from dsht.design.steps import Compute, Step, Steps, given, shape
-from dsht.grid import energy, pursuit
-from dsht.grid.audit import Audited, ending
-from dsht.grid.budget import MOST_DENSE, blocks_of, terms_in, uses_lattices
-from dsht.grid.estimation import Estimate, estimate_as_published, nothing
-from dsht.grid.layout import Block, Layout, Role
+from dsht.grid import published as energy
+from dsht.grid.estimate.audit import Audited, ending
+from dsht.grid.estimate.estimation import Estimate, estimate_as_published, nothing
+from dsht.grid.identify import pursuit
+from dsht.grid.identify.sweep import Sweep
+from dsht.grid.layout.blocks import Block, Layout, Role
+from dsht.grid.layout.budget import MOST_DENSE, blocks_of, terms_in, uses_lattices
 from dsht.grid.samples import LEADING, RANDOM, Samples, Terms, rounding_floor
 from dsht.grid.settings import Settings
-from dsht.grid.sweep import Sweep
 
 ROUNDS = {"pursuit": 8, "energy": 40}
 _STALLS = {"pursuit": 2, "energy": 3}  # rounds in a row without a gain, after which more are no use

@@ -7,7 +7,7 @@ from typing import Any, cast
 
 import numpy as np
 
-from dsht.basis import Array, Fixed, Inputs, Product
+from dsht.basis import Array, Fixed, Product
 from dsht.design import (
     FEWEST_RUNS,
     Analysis,
@@ -24,15 +24,16 @@ from dsht.design import (
 )
 from dsht.design.protocol import above_tolerance
 from dsht.errors import ModelError
-from dsht.expansion import Fitted
-from dsht.expansion.accuracy import USABLE
-from dsht.expansion.record import relative_errors
-from dsht.grid import cosamp, growth, sweeps
-from dsht.grid.budget import blocks_of, terms_in
-from dsht.grid.drawing import draw
-from dsht.grid.layout import Block, Layout, Role
+from dsht.grid import adaptive as growth
+from dsht.grid import cosamp, sweeps
+from dsht.grid.layout.blocks import Block, Layout, Role
+from dsht.grid.layout.budget import blocks_of, terms_in
+from dsht.grid.layout.drawing import draw
 from dsht.grid.samples import Samples
 from dsht.grid.settings import MAX_RUNS, SET_BY_HAND, Settings
+from dsht.inputs import Inputs
+from dsht.statistics.accuracy import USABLE
+from dsht.surrogate.record import Fitted, relative_errors
 
 _LIGHT = 30_000  # runs of a block times terms, up to which a task spends little time in BLAS
 _HIDDEN = (

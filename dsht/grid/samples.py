@@ -8,10 +8,10 @@ import numpy as np
 
 from dsht.basis import Array, Product
 from dsht.basis.product import batches
-from dsht.expansion.scaling import Scaling
-from dsht.grid.budget import terms_in
-from dsht.grid.layout import Block, Layout, Role
+from dsht.grid.layout.blocks import Block, Layout, Role
+from dsht.grid.layout.budget import terms_in
 from dsht.grid.settings import Settings
+from dsht.surrogate.scaling import Scaling
 
 LEADING, RANDOM = 8, 4  # mixtures that stand for many outputs in the search
 FEWEST_RANDOM = 12  # runs, from which the outputs get their units

@@ -8,13 +8,13 @@ import math
 from typing import Any, NamedTuple
 
 from dsht.design.steps import Compute, Key, Step, Steps, given
-from dsht.grid import pursuit
-from dsht.grid.anchors import LEAST_GAIN, typical_log_size
-from dsht.grid.audit import Audited, ending
-from dsht.grid.estimation import Estimate, estimate, nothing
-from dsht.grid.layout import Block
+from dsht.grid.estimate.audit import Audited, ending
+from dsht.grid.estimate.estimation import Estimate, estimate, nothing
+from dsht.grid.identify import pursuit
+from dsht.grid.identify.sweep import Found, Sweep, spread
+from dsht.grid.layout.anchors import LEAST_GAIN, typical_log_size
+from dsht.grid.layout.blocks import Block
 from dsht.grid.samples import Samples
-from dsht.grid.sweep import Found, Sweep, spread
 
 # Each is a share that all nodes of the tree may lose together. `workflows/benchmarks/tuning.py` varies them.
 GOAL = 0.15  # of the residual, in one sweep

@@ -12,7 +12,8 @@ from typing import TYPE_CHECKING, Any
 from dsht.errors import finite_number
 
 if TYPE_CHECKING:
-    from dsht.basis import Array, Inputs
+    from dsht.basis import Array
+    from dsht.inputs import Inputs
 
 # Probabilities spread over (0, 1) by the golden ratio, so that no quantile is a round number.
 _LEVELS = [k * 0.6180339887498949 % 1 for k in range(1, 13)]

@@ -36,7 +36,7 @@ def with_column(text: str, name: str, known: dict[int, "Table"]) -> "Table":
 
 def parse(text: str, expected: Sequence[str]) -> "Table":
     """Nobody reads notes here, so a row that may have lost its values is an error."""
-    from dsht.tables import delimited, tabulation  # with NumPy, which would slow the start of child processes
+    from dsht.tables.parsing import delimited, tabulation  # late, as NumPy would slow the start of children
 
     source = "the table"
     text, separator = delimited.find_separator(source, text)

@@ -20,7 +20,7 @@ class Curve(list[float]):
     """Values with the `axis` that `Outputs.gather` looks for."""
 
     def __init__(self, values: Iterable[float], name: str, places: Iterable[float]) -> None:
-        from dsht.expansion.outputs import Axis  # with NumPy, which would slow the start of child processes
+        from dsht.surrogate.outputs import Axis  # with NumPy, which would slow the start of child processes
 
         super().__init__(values)
         self.axis = Axis(name, tuple(places))

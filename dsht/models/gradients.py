@@ -13,7 +13,7 @@ from dsht.models.reasons import shorten
 
 def from_pair(returned: Any, runs: int | None, setting: Setting) -> dict[Any, Any]:
     """From a function's `(value, gradient)`."""
-    from dsht.expansion.derivatives import with_gradients
+    from dsht.surrogate.derivatives import with_gradients
 
     if not isinstance(returned, tuple | list) or len(returned) != 2:
         raise RunFailed(
@@ -30,7 +30,7 @@ def without_gradient(returned: Any, runs: int | None, setting: Setting) -> Any:
     """What a function returned although gradients are off. Once they have been on, it may still be a pair."""
     if not isinstance(returned, tuple | list) or len(returned) != 2:
         return returned
-    from dsht.expansion import Outputs
+    from dsht.surrogate.outputs import Outputs
 
     try:
         Outputs.gather(returned, runs)
@@ -46,7 +46,7 @@ def without_gradient(returned: Any, runs: int | None, setting: Setting) -> Any:
 
 def derivatives_among(names: Iterable[str], setting: Setting) -> dict[str, Any]:
     """Those of a solver's outputs that are called like the derivative of another, each with its key."""
-    from dsht.expansion import Derivative
+    from dsht.surrogate.outputs import Derivative
 
     given = dict.fromkeys(names)
     keys = (Derivative(output, name) for output in given if "/d" not in output for name in setting.names)

@@ -16,10 +16,10 @@ from dsht.basis.description import describe
 from dsht.basis.marginal import Marginal
 from dsht.basis.recurrence import Recurrence
 from dsht.errors import warn
-from dsht.expansion import Parts
-from dsht.expansion.accuracy import pooled_error
-from dsht.expansion.wording import counted, number
+from dsht.statistics.accuracy import pooled_error
+from dsht.surrogate.record import Parts
 from dsht.version import __version__
+from dsht.wording import counted, number
 
 _DATA = "# The surrogate's data.\n"
 _WIDTH = 100

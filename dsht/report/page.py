@@ -11,9 +11,7 @@ import numpy as np
 from dsht.basis import Basis, Chebyshev, Choice, Cosine, Fixed, Fourier, Legendre, Polynomials
 from dsht.basis.description import Absent, describe
 from dsht.errors import listing, optional
-from dsht.expansion import Series, parts_of
-from dsht.expansion.wording import beside, shown
-from dsht.report.plots import picture
+from dsht.report.plots.catalogue import picture
 from dsht.report.quantity import leading, least_accurate, quantities
 from dsht.report.summary import (
     Table,
@@ -28,6 +26,8 @@ from dsht.report.summary import (
     sobol_table,
 )
 from dsht.report.verdict import verdict
+from dsht.statistics.series import Series, parts_of
+from dsht.wording import beside, shown
 
 MOST_PLOTTED = 12  # outputs
 MOST_LISTED = 500  # outputs

@@ -7,12 +7,12 @@ import numpy as np
 
 from dsht.basis import Array
 from dsht.basis.choice import Label
-from dsht.expansion import Output, Outputs, Series, Sobol, parts_of
-from dsht.expansion.accuracy import held_out_std, pooled_error, reported
-from dsht.expansion.record import relative_errors
-from dsht.expansion.series import main_effect, pooled_sobol
-from dsht.expansion.sobol import shapley_effects
-from dsht.expansion.wording import beside, number
+from dsht.statistics.accuracy import held_out_std, pooled_error, reported
+from dsht.statistics.series import Series, main_effect, parts_of, pooled_sobol
+from dsht.statistics.sobol import Sobol, shapley_effects
+from dsht.surrogate.outputs import Output, Outputs
+from dsht.surrogate.record import relative_errors
+from dsht.wording import beside, number
 
 
 class Quantity:

@@ -8,12 +8,12 @@ from typing import NamedTuple
 import numpy as np
 
 from dsht.errors import listing
-from dsht.expansion import Series, parts_of
-from dsht.expansion.accuracy import USABLE
-from dsht.expansion.sobol import interactions
-from dsht.expansion.wording import beside, counted, joined, number, share, shown, span, text_table
 from dsht.report.quantity import Quantity, leading, quantities
 from dsht.report.verdict import verdict
+from dsht.statistics.accuracy import USABLE
+from dsht.statistics.series import Series, parts_of
+from dsht.statistics.sobol import interactions
+from dsht.wording import beside, counted, joined, number, share, shown, span, text_table
 
 MOST_OUTPUTS = 20
 MOST_RANKINGS = 6

@@ -6,9 +6,9 @@ import numpy as np
 
 from dsht.basis import Array
 from dsht.errors import listing
-from dsht.expansion.accuracy import ACCURATE, USABLE, describe_entries, held_out_std, weak_entries
-from dsht.expansion.wording import counted, number, shown
 from dsht.report.quantity import Quantity, least_accurate
+from dsht.statistics.accuracy import ACCURATE, USABLE, describe_entries, held_out_std, weak_entries
+from dsht.wording import counted, number, shown
 
 
 class Verdict(NamedTuple):

@@ -14,8 +14,8 @@ from typing import Any
 import numpy as np
 
 from dsht.basis import Array
+from dsht.store.access.storage import Storage
 from dsht.store.groups import METADATA, Damaged
-from dsht.store.storage import Storage
 
 CHUNK_BYTES = 2**23
 _TYPES = {  # by NumPy's kind: Zarr's name, the fill value, and bytes

@@ -5,8 +5,8 @@ import json
 from typing import Any
 
 from dsht.errors import StoreError, listing
-from dsht.store.outage import UnreachableStoreError
-from dsht.store.storage import Storage
+from dsht.store.access.outage import UnreachableStoreError
+from dsht.store.access.storage import Storage
 
 FORMAT = 2
 METADATA = "zarr.json"

@@ -4,9 +4,9 @@ import secrets
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from dsht.expansion import Outputs
 from dsht.store.arrays import ArraySpec
 from dsht.store.groups import FORMAT
+from dsht.surrogate.outputs import Outputs
 
 POINTS, COPY, VALUES, REASONS, PROVENANCE = "points", "_copy", "values", "reasons", "provenance"
 OWN = "design"  # the origin of the points that the campaign's design proposed

@@ -15,10 +15,10 @@ from typing import Any
 import numpy as np
 
 from dsht.basis import Array
-from dsht.expansion import Outputs
+from dsht.store.access.storage import Folder, Storage
 from dsht.store.groups import JOURNAL
 from dsht.store.header import UNKNOWN
-from dsht.store.storage import Folder, Storage
+from dsht.surrogate.outputs import Outputs
 
 COSTLY = 1.0  # seconds of model time that are worth a wait for the disk; chosen
 _UPLOAD_PAUSE = 0.05  # seconds: quicker runs share an upload; chosen

@@ -17,9 +17,9 @@ from typing import Any, Self
 import psutil
 
 from dsht.errors import StoreError, tell
+from dsht.store.access.outage import LONGEST_OUTAGE, UnreachableStoreError
+from dsht.store.access.storage import Storage
 from dsht.store.groups import JOURNAL
-from dsht.store.outage import LONGEST_OUTAGE, UnreachableStoreError
-from dsht.store.storage import Storage
 
 # These times are chosen, not measured.
 RENEWAL = 5  # seconds

@@ -10,13 +10,13 @@ from typing import Any
 
 from dsht.design import Factors
 from dsht.errors import StoreError
-from dsht.expansion import Outputs
 from dsht.store import arrays
+from dsht.store.access.storage import Storage
 from dsht.store.arrays import ArraySpec
 from dsht.store.groups import FORMAT, Damaged, read_root
 from dsht.store.header import POINTS, REASONS, UNKNOWN, VALUES, Batch, Header, ModelVersion
 from dsht.store.reader import PointReader
-from dsht.store.storage import Storage
+from dsht.surrogate.outputs import Outputs
 
 _FACTORS = {"grid": ("blocks", "nodes", "anchors")}  # by design; the others' points were listed
 

@@ -9,8 +9,8 @@ from contextlib import contextmanager, suppress
 from typing import Any, NamedTuple
 
 from dsht.basis import Array
+from dsht.store.access.storage import Storage
 from dsht.store.groups import JOURNAL
-from dsht.store.storage import Storage
 from dsht.store.table import RunTable
 
 _FILE = f"{JOURNAL}/rate"

@@ -11,12 +11,12 @@ import numpy as np
 
 from dsht.basis import Array, Product
 from dsht.design import Design, Factors, Gradients, Points
-from dsht.expansion import Outputs
 from dsht.store import arrays
+from dsht.store.access.storage import Storage
 from dsht.store.groups import Damaged
 from dsht.store.header import OWN, Batch, Header
 from dsht.store.journal import Entry
-from dsht.store.storage import Storage
+from dsht.surrogate.outputs import Outputs
 
 CACHE_BYTES = 2**27
 MOST_DERIVATIVES = 2**24  # that a recovery reads

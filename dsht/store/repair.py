@@ -4,10 +4,10 @@ import secrets
 
 from dsht.design import Factors
 from dsht.store import arrays
+from dsht.store.access.storage import Storage
 from dsht.store.groups import JOURNAL, METADATA, is_written, write_group
 from dsht.store.header import Batch
 from dsht.store.reader import PointReader
-from dsht.store.storage import Storage
 
 
 def set_aside(storage: Storage, name: str) -> None:

@@ -6,13 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from dsht.basis import Array, Inputs
+from dsht.basis import Array
 from dsht.errors import StoreError
-from dsht.expansion import Failure, Fitted, Outputs, Parts, Record, RunData
+from dsht.inputs import Inputs
 from dsht.store import arrays
+from dsht.store.access.storage import Folder, Storage, locate
 from dsht.store.arrays import ArraySpec
 from dsht.store.groups import METADATA, Damaged, inside, read_group, read_root, write_group
-from dsht.store.storage import Folder, Storage, locate
+from dsht.surrogate.outputs import Outputs
+from dsht.surrogate.record import Failure, Fitted, Parts, Record, RunData
 
 RESULT = "result"
 _FITTED = {

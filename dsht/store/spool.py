@@ -11,9 +11,9 @@ from contextlib import suppress
 
 from dsht.errors import StoreError
 from dsht.store import journal
+from dsht.store.access.storage import Folder, Storage
 from dsht.store.header import Header
 from dsht.store.journal import Entry
-from dsht.store.storage import Folder, Storage
 from dsht.store.table import FINISHED
 
 

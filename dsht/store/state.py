@@ -6,9 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from dsht.basis import Array
-from dsht.expansion import Axis, Derivative, Output, Outputs
 from dsht.store.header import UNKNOWN
 from dsht.store.journal import Entry
+from dsht.surrogate.outputs import Axis, Derivative, Output, Outputs
 
 
 class RunState:

@@ -8,15 +8,16 @@ import numpy as np
 
 from dsht.basis import Array, Product
 from dsht.design import Design
-from dsht.expansion import Failure, Outputs
 from dsht.store import arrays, journal
+from dsht.store.access.storage import Storage
 from dsht.store.groups import JOURNAL
 from dsht.store.header import OWN, PROVENANCE, REASONS, Header
 from dsht.store.journal import Entry
 from dsht.store.migration import read_header
 from dsht.store.reader import PointReader, Sample, ValueReader
 from dsht.store.state import RunState
-from dsht.store.storage import Storage
+from dsht.surrogate.outputs import Outputs
+from dsht.surrogate.record import Failure
 
 FINISHED, SURPLUS = "runs-", "surplus-"  # how the names of journal files start
 

@@ -11,19 +11,19 @@ import numpy as np
 from dsht.basis import Array, Product
 from dsht.design import Design, Factors, Points
 from dsht.errors import StoreError, listing, warn
-from dsht.expansion import Outputs
 from dsht.store import arrays, journal, repair
+from dsht.store.access.outage import UnreachableStoreError, UnwritableStoreError
+from dsht.store.access.storage import Storage
 from dsht.store.arrays import ArraySpec
 from dsht.store.groups import FORMAT, JOURNAL, METADATA, write_group
 from dsht.store.header import COPY, OWN, POINTS, PROVENANCE, REASONS, VALUES, Batch, Header
 from dsht.store.journal import Entry, JournalFile
 from dsht.store.lease import Lease
 from dsht.store.migration import complete
-from dsht.store.outage import UnreachableStoreError, UnwritableStoreError
 from dsht.store.reader import digest_of, shared_columns
 from dsht.store.spool import Spool
-from dsht.store.storage import Storage
 from dsht.store.table import FINISHED, SURPLUS, RunTable
+from dsht.surrogate.outputs import Outputs
 
 # A damaged chunk costs its runs, so those of a costly model are spread over many. Each chunk takes about
 # half a millisecond to write, so a model that is about as quick gets few.

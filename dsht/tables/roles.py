@@ -8,8 +8,9 @@ from fnmatch import fnmatchcase
 
 import numpy as np
 
-from dsht.basis import Array, Choice, Fixed, Inputs
+from dsht.basis import Array, Choice, Fixed
 from dsht.errors import listing
+from dsht.inputs import Inputs
 from dsht.tables.labels import observed_choice
 from dsht.tables.names import Header, parts
 from dsht.tables.numbers import last_digit

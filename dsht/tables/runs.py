@@ -8,9 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from dsht.basis import Array, Choice, Inputs
-from dsht.basis.inputs import MAX_INPUTS
+from dsht.basis import Array, Choice
 from dsht.errors import listing
+from dsht.inputs import Inputs
+from dsht.inputs.declared import MAX_INPUTS
 from dsht.tables.gradients import derivative_columns, read_gradients
 from dsht.tables.join import partners
 from dsht.tables.names import run_label

@@ -10,8 +10,8 @@ import pytest
 from scipy import stats
 
 import dsht
-from dsht.basis import Inputs
-from dsht.scatter.diagnostics import failure_pattern, point_warnings
+from dsht.inputs import Inputs
+from dsht.regression.diagnostics.points import failure_pattern, point_warnings
 
 STIFFNESS = {"steel": 3.0, "oak": 1.0, "alu": -2.0, "=glass": 0.5}
 WEIGHTS = np.array([3, 1, 2, 2]) / 8

@@ -7,7 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import integrate, special, stats
 
-from dsht.basis import Basis, Chebyshev, Cosine, Fourier, Inputs, Legendre, Polynomials, Product
+from dsht.basis import Basis, Chebyshev, Cosine, Fourier, Legendre, Polynomials, Product
+from dsht.inputs import Inputs
 
 CONTINUOUS = {
     "normal": stats.norm(10, 0.1),

@@ -11,7 +11,7 @@ from scipy import stats
 from scipy.spatial.distance import cdist
 
 import dsht
-from dsht.scatter import maximin
+from dsht.regression import maximin
 
 pytestmark = pytest.mark.filterwarnings("error")
 X = np.random.default_rng(0).random((30, 2))

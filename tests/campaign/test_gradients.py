@@ -10,7 +10,7 @@ from scipy import stats
 
 import dsht
 from dsht.cli import main
-from dsht.expansion import parts_of
+from dsht.statistics.series import parts_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 

@@ -14,7 +14,8 @@ from hypothesis import strategies as st
 
 import dsht
 from dsht.campaign import store_of
-from dsht.expansion import parts_of
+from dsht.statistics.series import parts_of
+from dsht.surrogate import Outputs
 
 T = np.linspace(0, 1, 5)
 
@@ -55,7 +56,7 @@ def test_the_order_of_arrival_does_not_matter(order, step):
     given = [{"p": x[0], "v": x[1] * T[: 5 - (k % 3 == 0)]} if k % 4 else -1.0 for k, x in enumerate(points)]
     with store_of(campaign).writer() as writer:
         for k, run in enumerate(order):
-            writer.record(*dsht.store.Entry.of(np.array([run]), *dsht.expansion.Outputs.gather(given[run])))
+            writer.record(*dsht.store.Entry.of(np.array([run]), *Outputs.gather(given[run])))
             if k % step == 0:
                 writer.flush()
         table, outputs = writer, writer.state.outputs

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from dsht import Campaign, Grid, Legendre, learn
-from dsht.graph.clusters import Cluster
-from dsht.grid import growth
+from dsht.clusters.launch import Cluster
+from dsht.grid import adaptive as growth
 
 MODEL = """
 def f(x):

@@ -5,10 +5,10 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from expansion.planted import planted
+from surrogate.planted import planted
 
 from dsht import Legendre, load
-from dsht.expansion import Output, Outputs
+from dsht.surrogate.outputs import Output, Outputs
 
 RELEASED = Path(__file__).parents[1] / "store" / "format-1"
 

@@ -17,9 +17,10 @@ import pytest
 from distributed import Client, LocalCluster, Security
 
 from dsht import ClusterError, DshtWarning
-from dsht.graph import jobs, tls_keys, watch
-from dsht.graph.clusters import Cluster
-from dsht.graph.queues import Queue
+from dsht.clusters import jobs, tls_keys
+from dsht.clusters.launch import Cluster
+from dsht.clusters.queues import Queue
+from dsht.graph import watch
 from dsht.graph.watch import Watch
 
 # The answer to a submission and a line of the listing, in each system's documented form.
@@ -151,7 +152,7 @@ def test_a_running_scheduler_with_tls_is_used_and_left_running(tmp_path, monkeyp
 
 
 def test_a_scheduler_that_is_not_there(tmp_path, monkeypatch):
-    monkeypatch.setattr("dsht.graph.clusters._CONNECT", 0.3)
+    monkeypatch.setattr("dsht.clusters.launch._CONNECT", 0.3)
     with socket.socket() as deaf:
         deaf.bind(("127.0.0.1", 0))
         cluster = Cluster.from_table({"address": f"127.0.0.1:{deaf.getsockname()[1]}"}, tmp_path)
@@ -280,7 +281,7 @@ def test_a_campaign_goes_on_without_its_dashboard(tmp_path, monkeypatch):
 def test_only_the_keys_of_dead_drivers_are_removed(tmp_path, monkeypatch):
     texts = dict.fromkeys(["ca_file", "cert", "key"], "secret")
     hold = (
-        "import pathlib; from dsht.graph.tls_keys import shared_keys\n"
+        "import pathlib; from dsht.clusters.tls_keys import shared_keys\n"
         f"with shared_keys({texts}, pathlib.Path({str(tmp_path)!r})) as words:\n"
         "    print(words[1], flush=True); input()"
     )

@@ -6,7 +6,7 @@ import pwd
 import pytest
 
 from dsht import ClusterError
-from dsht.graph.queues import Queue, Request
+from dsht.clusters.queues import Queue, Request
 
 COMMANDS = {
     "slurm": ("sbatch", "squeue", "scancel"),

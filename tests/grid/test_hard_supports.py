@@ -7,7 +7,8 @@ import pytest
 from planted import Planted, with_absolute_noise
 
 import dsht
-from dsht.grid import design, drawing
+from dsht.grid import design
+from dsht.grid.layout import drawing
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning", "ignore::dsht.DshtWarning")
 

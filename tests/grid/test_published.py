@@ -9,10 +9,10 @@ from planted import Planted, factor
 
 import dsht
 from dsht.basis import Product
-from dsht.grid import energy
+from dsht.grid import published as energy
 from dsht.grid.cosamp import one_round
-from dsht.grid.drawing import draw
-from dsht.grid.layout import Layout, Role
+from dsht.grid.layout.blocks import Layout, Role
+from dsht.grid.layout.drawing import draw
 from dsht.grid.samples import Samples, Terms
 
 M, D, S = 5, 3, 2

@@ -9,10 +9,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from dsht.expansion import Outputs
 from dsht.models import blocks, csv_values, dakota, json_values, patterns
 from dsht.models.decoder import Decoder
 from dsht.models.reading import Rule
+from dsht.surrogate.outputs import Outputs
 
 STEPS = """
  displacements (vx,vy,vz) for set TIP and time  0.1000000E+01

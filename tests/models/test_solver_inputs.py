@@ -12,7 +12,7 @@ from scipy import stats
 
 import dsht
 from dsht import Command, DshtWarning
-from dsht.basis import Inputs
+from dsht.inputs import Inputs
 from dsht.models import RunFailed, Setting, from_table
 from dsht.models.templates import Template
 

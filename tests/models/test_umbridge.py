@@ -12,8 +12,8 @@ import pytest
 from scipy import stats
 
 from dsht import ModelError, Scatter, UMBridge, learn
-from dsht.expansion import parts_of
 from dsht.models import RunFailed, Unavailable
+from dsht.statistics.series import parts_of
 
 pytest.importorskip("umbridge")
 

@@ -4,11 +4,12 @@ from functools import cache
 
 import numpy as np
 import xarray
-from expansion.planted import ISHIGAMI_INPUTS, ishigami, planted, projected, with_runs
 from scipy import stats
+from surrogate.planted import ISHIGAMI_INPUTS, ishigami, planted, projected, with_runs
 
 from dsht import Fourier, Legendre
-from dsht.expansion import Failure, Output, Outputs
+from dsht.surrogate.outputs import Output, Outputs
+from dsht.surrogate.record import Failure
 
 MARKUP = [
     "<script>document.title='ran'</script>",

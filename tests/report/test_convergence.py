@@ -2,11 +2,11 @@
 
 import numpy as np
 import pytest
-from expansion.planted import planted, with_runs
 from matplotlib.figure import Figure
+from surrogate.planted import planted, with_runs
 
 from dsht import Legendre, fit
-from dsht.report import convergence
+from dsht.report.plots import convergence
 
 pytestmark = pytest.mark.filterwarnings("ignore::dsht.DshtWarning")
 RNG = np.random.default_rng(0)

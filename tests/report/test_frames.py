@@ -5,13 +5,13 @@ import sys
 
 import numpy as np
 import pytest
-from expansion.planted import planted
 from report.gallery import MAKERS, example
 from scipy import stats
+from surrogate.planted import planted
 
 from dsht import Correlated, Legendre, Scatter, learn
 from dsht.cli.sheets import coefficients_sheet, indices_sheet
-from dsht.expansion import Output, Outputs
+from dsht.surrogate.outputs import Output, Outputs
 
 
 def pair():

@@ -8,12 +8,13 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
-from expansion.planted import planted
 from scipy import stats
+from surrogate.planted import planted
 
 import dsht
-from dsht.expansion import Axis, Output, Outputs, parts_of
 from dsht.report.module import module_source
+from dsht.statistics.series import parts_of
+from dsht.surrogate.outputs import Axis, Output, Outputs
 
 SYSTEMS = {
     "legendre": dsht.Legendre(9, 2, 5),

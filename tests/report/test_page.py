@@ -6,11 +6,11 @@ from dataclasses import replace
 import matplotlib
 import numpy as np
 import pytest
-from expansion.planted import planted
 from report.gallery import example
+from surrogate.planted import planted
 
 from dsht import Basis, Legendre
-from dsht.basis import Inputs
+from dsht.inputs import Inputs
 from dsht.report import page
 
 

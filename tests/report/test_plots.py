@@ -4,10 +4,10 @@ import io
 
 import numpy as np
 import pytest
-from expansion.planted import ishigami_indices, planted, with_runs
 from matplotlib.figure import Figure
 from report.gallery import MARKUP, example
 from scipy import stats
+from surrogate.planted import ishigami_indices, planted, with_runs
 
 from dsht import Legendre
 

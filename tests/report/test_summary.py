@@ -5,16 +5,18 @@ from xml.etree import ElementTree
 
 import numpy as np
 import pytest
-from expansion.planted import planted
 from hypothesis import given
 from hypothesis import strategies as st
 from report.gallery import MAKERS, MARKUP, example
+from surrogate.planted import planted
 from wcwidth import wcswidth as width
 
 from dsht import DshtWarning, Expansion, Legendre, fit
-from dsht.expansion import Fitted, Output, Outputs, parts_of
-from dsht.expansion.wording import shown, span
 from dsht.report import text_summary
+from dsht.statistics.series import parts_of
+from dsht.surrogate.outputs import Output, Outputs
+from dsht.surrogate.record import Fitted
+from dsht.wording import shown, span
 
 
 def line(coefficients=(1, 2), **settings):

@@ -21,7 +21,8 @@ from counting import INPUTS, Counted
 from fsspec.implementations.memory import MemoryFileSystem
 
 import dsht
-from dsht.store import Folder, arrays, lease, locate, outage
+from dsht.store import Folder, arrays, lease, locate
+from dsht.store.access import outage
 
 pytestmark = pytest.mark.filterwarnings("error::dsht.DshtWarning")
 ERRORS = [

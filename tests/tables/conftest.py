@@ -3,7 +3,7 @@ import warnings
 import numpy as np
 import pytest
 
-from dsht.tables.formats import read_table
+from dsht.tables.parsing.formats import read_table
 from dsht.tables.runs import read_runs
 
 

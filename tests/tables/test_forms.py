@@ -11,8 +11,8 @@ from scipy import stats
 
 from dsht import Polynomials
 from dsht.tables import table as limits
-from dsht.tables import workbook
-from dsht.tables.formats import read_table
+from dsht.tables.parsing import workbook
+from dsht.tables.parsing.formats import read_table
 from dsht.tables.writing import Sheet, write_delimited, write_workbook
 
 CLEAN = "a,Länge,y\n1500.0,0.25,-3.5\n2.5,1.125,4.0\n7.0,2e-05,1234.5\n0.5,3.0,6.75\n"

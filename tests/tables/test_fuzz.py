@@ -17,7 +17,7 @@ from dsht.files.campaign import read_campaign
 from dsht.files.inputs import read_inputs
 from dsht.models import dakota
 from dsht.models.reading import Rule, read_text, read_whole
-from dsht.tables.formats import read_table
+from dsht.tables.parsing.formats import read_table
 from dsht.tables.runs import read_runs
 
 

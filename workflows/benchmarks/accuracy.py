@@ -64,7 +64,8 @@ def earlier(trials, revision):
     folder = ROOT / "build" / "accuracy" / commit
     if not folder.exists():
         archive = subprocess.check_output(["git", "archive", revision, "dsht"], cwd=ROOT)
-        tarfile.open(fileobj=io.BytesIO(archive)).extractall(folder, filter="data")
+        with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+            files.extractall(folder, filter="data")
     problems = b"".join((HERE / f"{name}.py").read_bytes() for name in ("accuracy_problems", "planted"))
     cache = folder / f"{hashlib.sha256(problems).hexdigest()[:12]}.json"
     known = json.loads(cache.read_text()) if cache.exists() else {}

@@ -13,9 +13,10 @@ from threadpoolctl import threadpool_limits
 import dsht
 from dsht.campaign import store_of
 from dsht.graph.fusion import fused, task_size
-from dsht.grid import energy, greedy
+from dsht.grid import published as energy
 from dsht.grid.cosamp import one_round
-from dsht.grid.layout import Role
+from dsht.grid.identify import greedy
+from dsht.grid.layout.blocks import Role
 
 LARGE = ("chebyshev", 40, 16, 150)
 WIDE = ("fourier", 20, 1000, 5)

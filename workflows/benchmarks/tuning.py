@@ -16,8 +16,13 @@ from planted import Planted, with_noise
 from scipy import stats
 
 import dsht
-from dsht.grid import audit, budget, entries, greedy, noisy_pairing, regression, sweeps
-from dsht.scatter import candidates, prior, search, selection, sparse_bayes
+from dsht.grid import sweeps
+from dsht.grid.estimate import audit, regression
+from dsht.grid.identify import entries, greedy, noisy_pairing
+from dsht.grid.layout import budget
+from dsht.regression.search import models as search
+from dsht.regression.search import neighbours as candidates
+from dsht.regression.search import prior, selection, sparse_bayes
 
 FACTORS = (0.5, 1, 2)
 SEED = 7  # the numbers were set on seeds 0 and 1

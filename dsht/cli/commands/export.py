@@ -1,0 +1,83 @@
+"""`dsht export`."""
+
+from argparse import Namespace
+from collections.abc import Iterator
+
+import numpy as np
+
+from dsht.basis import Array
+from dsht.campaign import Campaign, load, store_of
+from dsht.cli.places import check_output, kind_of, store_at, table_format, text_output, write_table
+from dsht.cli.sheets import coefficients_sheet, indices_sheet, runs_sheet
+from dsht.report.module import module_source
+from dsht.statistics.series import parts_of
+from dsht.store.arrays import most_rows
+from dsht.surrogate.derivatives import run_columns
+from dsht.surrogate.outputs import Outputs
+from dsht.tables.text import note
+from dsht.tables.writing import Sheet
+
+
+def run(arguments: Namespace) -> None:
+    check_output(arguments.output, arguments.result)
+    if arguments.what == "python":
+        _export_module(arguments)
+        return
+    form, store = table_format(arguments), store_at(arguments.result)
+    if arguments.what == "runs":
+        sheet = _runs_of_result(store) if kind_of(store) == "result" else _runs_of_campaign(store)
+    elif arguments.what == "indices":
+        sheet = indices_sheet(load(store))
+    else:
+        sheet = coefficients_sheet(load(store))
+        if form in ("csv", "tsv"):  # a comment line would trip up whatever reads the table
+            note(sheet.about["convention"])
+    write_table(sheet, arguments.output, form)
+
+
+def _export_module(arguments: Namespace) -> None:
+    path = arguments.output
+    if arguments.format:
+        raise ValueError(f"--format {arguments.format} is for tables; leave it out with --what python")
+    if path and path.suffix not in ("", ".py"):
+        raise ValueError(f"{path}: a Python module's name must end in .py")
+    source = module_source(parts_of(load(store_at(arguments.result))))
+    with text_output(path) as file:
+        file.writelines(source)
+
+
+def _runs_of_result(store: str) -> Sheet:
+    parts = parts_of(load(store))
+    if (runs := parts.record.runs) is None:
+        raise ValueError(
+            f"{store} was saved without its runs; they are in the table or the campaign's store that it was "
+            "made from"
+        )
+    reasons = {failure.run: failure.reason for failure in parts.record.failures}
+    outputs, values = run_columns(parts.outputs, parts.inputs.names, runs, parts.record.gradients)
+    block = (runs.numbers, runs.points, values, [reasons.get(run, "") for run in runs.numbers.tolist()])
+    return runs_sheet(parts.inputs, outputs, np.iscomplexobj(values), [block])
+
+
+def _runs_of_campaign(path: str) -> Sheet:
+    store = store_of(Campaign.open(path))
+    table = store.snapshot()
+    outputs, faults, finished = (
+        table.state.columns or Outputs(),
+        table.state.faults(),
+        np.flatnonzero(table.finished),
+    )
+    step = most_rows(len(store.inputs) + outputs.width)
+
+    def blocks() -> Iterator[tuple[Array, Array, Array, list[str]]]:
+        for start in range(0, len(finished), step):
+            runs = finished[start : start + step]
+            yield (
+                runs,
+                table.points(runs),
+                table.rows(outputs, runs),
+                [faults.get(run, "") for run in runs.tolist()],
+            )
+
+    is_complex = any(np.any(np.nan_to_num(values.imag)) for _, _, values, _ in blocks())
+    return runs_sheet(store.inputs, outputs, is_complex, blocks())

@@ -1,0 +1,165 @@
+"""`dsht fit`."""
+
+import shlex
+import warnings
+from argparse import Namespace
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from dsht.campaign import fit
+from dsht.cli.figures import show_result
+from dsht.cli.places import kind_of, table_at
+from dsht.cli.terminal import say
+from dsht.errors import listing, warn
+from dsht.files.inputs import read_inputs
+from dsht.inputs import Correlated
+from dsht.inputs.observed import observed_inputs
+from dsht.report.quantity import Quantity
+from dsht.result import Expansion
+from dsht.statistics.series import parts_of
+from dsht.tables.gradients import require_gradients
+from dsht.tables.runs import Runs, read_runs
+from dsht.tables.text import note, noting
+
+# A column of labels that has no effect gets a share of the unexplained variance by chance: about 1/runs for
+# each contrast. It must get this many times that, or a quarter of it. Both are choices, not fits.
+TIMES_CHANCE, CLEAR_SHARE = 10, 0.25
+
+
+def run(arguments: Namespace) -> None:
+    if arguments.save is not None and kind_of(arguments.save) not in (None, "result"):
+        raise ValueError(f"{arguments.save} holds a campaign's runs; save the result somewhere else")
+    if "," in str(arguments.inputs) and not arguments.inputs.exists():
+        raise ValueError(
+            "--inputs takes a file of distributions, not names; without it, all other columns are "
+            "inputs, except those in --ignore"
+        )
+    if arguments.coarse is not None and arguments.inputs is None:
+        raise ValueError(
+            "--coarse needs --inputs, with the distributions that the coarse result was made for"
+        )
+    paths = [path for path in (arguments.table, arguments.values) if path is not None]
+    with noting() as notes:
+        inputs, groups = (
+            (None, {})
+            if arguments.inputs is None
+            else read_inputs(arguments.inputs, arguments.decimal, arguments.encoding)
+        )
+        tables = [table_at(path, [*(inputs or ()), *arguments.outputs], arguments) for path in paths]
+        read = partial(
+            read_runs,
+            tables,
+            inputs,
+            arguments.outputs,
+            arguments.ignore,
+            arguments.missing,
+            arguments.gradients,
+        )
+        runs = read(labelled=_labels_that_matter(read, arguments) if inputs is None else ())
+    if arguments.gradients:
+        require_gradients(runs.gradients, tables[-1].source, runs.values, runs.names)
+    assumed = []
+    if inputs is None:
+        inputs = _observed(runs)
+        assumed = [_assumption(runs)] * (len(runs.names) > len(runs.choices))
+        if runs.suspects:
+            assumed.append(
+                f"taken as inputs, but they look like outputs: {listing(runs.suspects, 40)}. "
+                "If they are, name them with --outputs or --ignore, where * stands for any letters"
+            )
+        for message in assumed:
+            warn(message)
+    if arguments.correlated and isinstance(inputs, Correlated):
+        raise ValueError(f"{arguments.inputs} has a [correlation] already; leave out that, or --correlated")
+    result = fit(
+        runs.points,
+        runs.values,
+        Correlated(inputs) if arguments.correlated else inputs,
+        workers=arguments.workers,
+        seed=arguments.seed,
+        gradients=runs.gradients,
+        progress=not arguments.quiet,
+        quick=arguments.quick,
+        coarse=arguments.coarse,
+        log=True in arguments.log or arguments.log,
+    )
+    # Whoever reads the report should learn how the table was understood.
+    made = {"table": ", ".join(path.name for path in paths)} | {
+        f"note {k}": n for k, n in enumerate(notes, 1)
+    }
+    parts = parts_of(result)
+    record = replace(parts.record, notes=(*assumed, *result.warnings), made=parts.record.made | made)
+    result = Expansion(*parts._replace(record=record))
+    if arguments.save is not None:
+        result.save(arguments.save)
+    show_result(result, arguments.json, groups, notes)
+    if arguments.save is not None and not arguments.json:
+        say(f"Saved. For a page to show: dsht report {shlex.quote(arguments.save)} -o report.html")
+
+
+def _observed(runs: Runs) -> dict[str, Any]:
+    return dict(zip(runs.names, observed_inputs(runs.points), strict=True)) | dict(runs.choices)
+
+
+def _labels_that_matter(read: Callable[..., Runs], arguments: Namespace) -> list[str]:
+    """The columns of labels on which an output depends, by a quick fit with all of them.
+
+    The others, such as the names of hosts or operators, stay out, so that predictions do not ask for them.
+    """
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            if not (runs := read(labelled=None)).choices:
+                return []
+            trial = fit(
+                runs.points,
+                runs.values,
+                _observed(runs),
+                workers=arguments.workers,
+                seed=arguments.seed,
+                quick=True,
+            )
+    except ValueError:  # the fit without them says what is amiss
+        return []
+    kept, outputs = [], [Quantity(trial[name]) for name in trial.output_names]
+    for name, choice in runs.choices.items():
+        share, j = (
+            min(TIMES_CHANCE * (choice.size - 1) / len(runs.points), CLEAR_SHARE),
+            runs.names.index(name),
+        )
+        if any(one.sobol.total[j] > max(share * one.held_out_error**2, 1e-12) for one in outputs):
+            kept.append(name)
+            counts = np.rint(choice.weights * np.isfinite(runs.points[:, j]).sum())
+            labels = listing(
+                (f"{value} ({n:,.0f})" for value, n in zip(choice.values, counts, strict=True)), 20
+            )
+            note(
+                f"{runs.table.source}: column {name!r} is taken as a choice of {labels}, with these counts "
+                "as weights; if it is no input, name it with --ignore"
+            )
+        else:
+            note(
+                f"{runs.table.source}: the labels in column {name!r} show no effect, so it is left out; "
+                "to keep it, declare its choices with --inputs"
+            )
+    return kept
+
+
+def _assumption(runs: Runs) -> str:
+    finite = np.where(np.isfinite(runs.points), runs.points, np.nan)
+    ranges = zip(runs.names, np.nanmin(finite, axis=0), np.nanmax(finite, axis=0), strict=True)
+    return (
+        "without --inputs, the ranges are taken from the data, and each input is taken as uniform: "
+        + listing(
+            (
+                f"{name} from {low:.5g} to {high:.5g}"
+                for name, low, high in ranges
+                if name not in runs.choices
+            ),
+            12,
+        )
+        + ". Mean, std and Sobol indices hold for that assumption only"
+    )

@@ -1,0 +1,40 @@
+"""`dsht plan`."""
+
+from argparse import Namespace
+
+from dsht.campaign import store_of
+from dsht.cli.figures import show_json
+from dsht.cli.terminal import show
+from dsht.files.campaign import read_campaign
+from dsht.wording import text_table
+
+
+def run(arguments: Namespace) -> None:
+    file = read_campaign(arguments.file)
+    plan, store = file.campaign.plan(), store_of(file.campaign)
+    if arguments.json:
+        keys = ("runs", "missing", "disk", "memory", "width", "depth")
+        show_json({"store": file.store} | {key: int(getattr(plan, key)) for key in keys})
+        return
+    runs = f"{plan.runs:,}"
+    if store.cost.in_rounds:
+        runs = f"at most {runs}"
+    if plan.missing < plan.runs:
+        runs += f" ({plan.runs - plan.missing:,} made already)"
+    lines = {
+        "store": file.store,
+        "inputs": f"{len(file.campaign.input_names):,}",
+        "runs": runs,
+        "disk": f"about {_size(plan.disk)}" + " for one output" * (not store.snapshot().state.outputs),
+        "memory": f"about {_size(plan.memory)}",
+        "recovery": f"a graph {plan.width:,} tasks wide and {plan.depth:,} deep",
+    }
+    show(text_table(lines.items()))
+
+
+def _size(count: float) -> str:
+    for unit in ("kB", "MB", "GB", "TB"):
+        count /= 1000
+        if count < 999.5 or unit == "TB":
+            break
+    return f"{count:,.{int(count < 10)}f} {unit}"

@@ -1,0 +1,1 @@
+"""Starting clusters: local processes, or jobs of a batch system."""

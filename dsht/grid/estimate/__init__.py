@@ -1,0 +1,1 @@
+"""Coefficients on a support that was identified, and their error."""

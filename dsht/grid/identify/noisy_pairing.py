@@ -1,0 +1,181 @@
+"""Pairing where noise or small terms leave a residual: more points until that is small enough."""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from dsht.basis import Array
+from dsht.basis.linalg import row_squares, squared
+from dsht.grid.identify.exact_pairing import GROWTH
+from dsht.grid.identify.pairing import Pairing, joined
+from dsht.grid.identify.sweep import Found, Sweep, root_mean_square, spread
+from dsht.grid.identify.weighting import run_errors, spans_decades
+from dsht.grid.layout.blocks import Block, Role
+from dsht.grid.layout.budget import MOST_DENSE
+from dsht.grid.samples import Samples, View, distinct_rows
+
+# Points for each part of the larger half. `workflows/benchmarks/tuning.py` halves and doubles each.
+LEAST_POINTS, MOST_POINTS = 3, 12
+NOISE_POINTS = 30  # times the noise over a weak part, both squared: what that part gains above the noise
+POINTS_A_PAIR = 3  # at least; a greedy search with fewer only fits noise
+_SUM_ERROR = 0.05  # of the sums' size, until a residual has shown it
+_COSTLY = 1000  # points, from which a search takes seconds, and is repeated less often
+_UNTRIMMED = 16  # parts, which cost few points
+_SMALL_BASIS = 32  # entries, which are cheap to offer all
+_FAINT = 0.1  # the noise over a typical part, both squared, from which sums that cancel may hide in it
+_MOST_VALUES = 15 * 10**7  # of a table of parts at the points
+
+
+class _Outcome(NamedTuple):
+    found: Found
+    significant: int  # of its pairs
+    misfit: float  # the root mean square that it would leave at new points
+
+
+def noisy_pairs(samples: Samples, start: int, sweep: Sweep, view: View, pairing: Pairing) -> Found:
+    stop, mixtures, count = start + len(pairing.bases), view.values.shape[2], len(pairing.nodes)
+    is_root = len(pairing.bases) == len(samples.bases)
+    aim = sweep.level if is_root else sweep.aim(pairing.values)
+    left, right = _trimmed(pairing.left, aim), _trimmed(pairing.right, aim)
+    parts, split = max(len(left.indices), len(right.indices)), start + left.indices.shape[1]
+    if not parts and not is_root:
+        return Found.nothing(stop - start, mixtures)
+    pairing = replace(
+        pairing,
+        left=_widened(samples, start, split, sweep, left),
+        right=_widened(samples, split, stop, sweep, right),
+    )
+    # The root's points also serve to fit the known terms again, and have the rest of the budget.
+    for_known = LEAST_POINTS * len(sweep.known.indices) * is_root
+    cap = sweep.cap * (len(samples.bases) if is_root else 1)
+    cap = cap if len(view.nodes) < 3 * (count + 4) else 0  # or most runs fail here
+    ample = sweep.effort * (10 + 3 * pairing.allowed.sum())
+
+    def more(total: float) -> Found:
+        wanted = Block(Role.PAIRING, start, stop, max(math.ceil(total - count), 4))
+        return Found.nothing(stop - start, mixtures, (wanted,))
+
+    weak = np.quantile(np.append(_sizes(left), _sizes(right)), 0.25, method="lower") if parts else np.inf
+    against_noise = NOISE_POINTS * pairing.noise**2 / max(weak, 1e-300)
+    if count < (least := min(cap, ample, 8 + LEAST_POINTS * parts + for_known + against_noise)):
+        return more(least)
+    if count < 3 or not pairing.allowed.any():
+        return _guessed(pairing, mixtures, 8 * (samples.grid.sparsity or parts))
+    # Where nothing is significant, the next node may yet tell. After the root, only the first pass has hope.
+    kept = 2 * samples.grid.sparsity if samples.grid.sparsity else parts
+    if len(sweep.known.indices):
+        kept = 0 if is_root else min(kept, 2 * _UNTRIMMED)
+    found, significant, misfit = _solved(samples, pairing, view, parts, kept)
+    if found.exact or (misfit <= max(aim, 1.2 * pairing.noise) and count > POINTS_A_PAIR * significant):
+        return found
+
+    most: float = min(cap, sweep.effort * (16 + MOST_POINTS * parts) + for_known)
+    if count < 2 * POINTS_A_PAIR * significant or misfit > max(
+        0.25 * spread(pairing.values), 1.5 * pairing.noise
+    ):
+        # Where the parts are alike in size, there may be far more terms than parts, and little shows until
+        # there are points for all of them.
+        most = max(most, min(3 * cap, 8 * most, 8 * _large_parts(left) * _large_parts(right)))
+    most = min(most, ample, 2 * POINTS_A_PAIR * MOST_DENSE)
+    return found if count >= 0.9 * most else more(min(count * GROWTH * (1 + (count > 2 * _COSTLY)), most))
+
+
+def _solved(samples: Samples, pairing: Pairing, view: View, parts: int, least: int) -> _Outcome:
+    """`least` pairs stay, even if none is significant."""
+    limit = most = min(2 * samples.sparsity, MOST_DENSE)
+    used = slice(_MOST_VALUES // max(*pairing.allowed.shape, min(limit, len(pairing.nodes))))
+    pairing = replace(pairing, nodes=pairing.nodes[used], values=pairing.values[used])
+    whole = view.values[:, pairing.anchors].reshape(len(view.values), -1)
+    whole = whole[~np.isnan(whole).any(axis=1)][used]
+    count, pairs, sizes = len(whole), pairing.guess(), pairing.sizes**2 / pairing.allowed.size
+
+    # Where products span decades, most points see only noise, and the sums at the anchor see every term.
+    at_anchor = squared(pairing.left.factors).mean() * squared(pairing.right.factors).mean()
+    errors, sum_errors = run_errors(sizes, pairing.values), None
+    own_errors = np.append(pairing.left.errors, pairing.right.errors) + 1e-300
+    if is_wide := spans_decades(sizes / max(at_anchor, 1)) and pairing.has_sums:
+        sum_errors = np.hypot(2 * own_errors, _SUM_ERROR * root_mean_square(np.nan_to_num(pairing.sums)))
+    if samples.grid.sparsity is None:
+        limit, most = 8 + 2 * parts, min(max(count // POINTS_A_PAIR, parts * is_wide, 1), most)
+    floor = samples.floor * float(np.linalg.norm(whole / errors[:, None]))
+    while True:
+        chosen = pairing.solved(errors, sum_errors, pairs, min(limit, most), floor, least)
+        misses, pairs = chosen.residual[:count] * errors[:, None], chosen.pairs
+        is_unexplained = root_mean_square(misses) > max(0.25 * spread(pairing.values), pairing.noise)
+        may_be_more = is_unexplained and pairing.allowed.size < 4 * count
+        may_be_more |= chosen.significant > 0.7 * limit and limit <= max(_COSTLY // 4, count // 16)
+        if chosen.exact or limit >= most or not may_be_more:
+            break
+        limit *= 2
+    if sum_errors is not None and not chosen.exact:  # once more, weighted by what is left
+        left_over = root_mean_square(
+            chosen.residual[count:] * sum_errors[~np.isnan(pairing.sums[:, 0]), None]
+        )
+        errors, sum_errors = run_errors(sizes, misses), np.hypot(own_errors, 2 * left_over)
+        chosen = pairing.solved(errors, sum_errors, pairs, min(limit, most), 0, least)
+        misses = chosen.residual[:count] * errors[:, None]
+
+    # Each pair took one equation, and one that was picked for fitting noise about two more.
+    rows = len(chosen.residual)
+    inflation = math.sqrt(rows / max(rows - 3 * len(chosen.pairs) + 2 * chosen.significant, rows / 4))
+    error = max(root_mean_square(chosen.residual) * inflation, floor * chosen.exact)
+    found = pairing.found(chosen._replace(exact=chosen.exact and rows >= len(chosen.pairs) + 3), error)
+    return _Outcome(found, chosen.significant, root_mean_square(misses) * inflation)
+
+
+def _large_parts(found: Found) -> float:
+    """How many parts of one size would share the energy alike: the participation ratio."""
+    sizes = _sizes(found)
+    sizes = sizes[np.isfinite(sizes)] / max(sizes[np.isfinite(sizes)].max(initial=0), 1e-300)
+    return float(sizes.sum() ** 2 / max((sizes**2).sum(), 1))
+
+
+def _sizes(found: Found) -> Array:
+    """The squared coefficient of each part; infinite where it is not known."""
+    return np.nan_to_num(
+        row_squares(found.values) / np.maximum(squared(found.factors), 1e-300), nan=np.inf, posinf=np.inf
+    )
+
+
+def _trimmed(found: Found, aim: float) -> Found:
+    """Without the smallest parts, as far as they stay well below the aim together.
+
+    Among parts of one size, a small one is rather a sum of large terms that cancel, so then all stay.
+    """
+    if 4 * _large_parts(found) > len(found.indices):
+        return found
+    sizes = _sizes(found)
+    order = np.argsort(sizes, kind="stable")
+    return found.only(
+        np.sort(order[min((np.cumsum(sizes[order]) < aim**2 / 4).sum(), max(len(order) - _UNTRIMMED, 0)) :])
+    )
+
+
+def _widened(samples: Samples, start: int, stop: int, sweep: Sweep, found: Found) -> Found:
+    """With the constant and the known terms' parts, which smaller terms often share. Their sums are open.
+
+    Terms that share an entry can cancel to below the noise, so a small noisy basis offers all its entries.
+    """
+    others = [np.zeros((1, stop - start), int), sweep.known.indices[:, start:stop]]
+    basis, typical = samples.bases[start], np.median(np.append(_sizes(found), 0))
+    if stop - start == 1 and basis.size <= _SMALL_BASIS and found.noise**2 > _FAINT * typical:
+        others.append(basis.indices[:, None])
+    new = distinct_rows(np.concatenate([found.indices, *others]))[0][len(found.indices) :]
+    anchor = samples.layout.anchors[[sweep.number], start:stop]
+    factors = samples.bases.part(start, stop).matrix(anchor, new)[0]
+    return found.plus(
+        Found(new, factors, np.full((len(new), found.values.shape[1]), np.nan), np.zeros(len(new)))
+    )
+
+
+def _guessed(pairing: Pairing, mixtures: int, count: int) -> Found:
+    """With nothing to solve with: matches, and the pairs of the lowest order, for the parent to sort out."""
+    left, right = pairing.left, pairing.right
+    orders: Array = np.add.outer(*(side.indices.any(axis=1).astype(int) for side in (left, right)))
+    lowest = np.argsort(np.where(pairing.allowed, orders, 3), axis=None, kind="stable")
+    p, q = np.divmod(
+        np.union1d(pairing.guess(), lowest[: min(count, pairing.allowed.sum())]), len(right.indices)
+    )
+    return joined(left, right, p, q, np.full((len(p), mixtures), np.nan), np.zeros(len(p)))

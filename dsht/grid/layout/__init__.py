@@ -1,0 +1,1 @@
+"""Where a grid's runs lie: its blocks, their sizes, and their points."""

@@ -1,0 +1,6 @@
+"""A model's inputs as users declare them: names, distributions and correlations."""
+
+from dsht.inputs.correlated import Correlated
+from dsht.inputs.declared import Inputs
+
+__all__ = ["Correlated", "Inputs"]

@@ -1,0 +1,1 @@
+"""Surrogates from scattered runs, by cross-validated regression."""

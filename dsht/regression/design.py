@@ -1,0 +1,178 @@
+"""The scattered design: space-filling points, of which any first part is a design too."""
+
+import math
+import warnings
+from collections.abc import Iterator
+from dataclasses import KW_ONLY, dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from dsht.basis import Array, Choice, Fixed, Product
+from dsht.design import FEWEST_RUNS, Analysis, Cost, Design, Evidence, Recovery, Runs, Sample, Schedule
+from dsht.design.protocol import above_tolerance
+from dsht.design.steps import mapped
+from dsht.errors import ModelError, finite_number, whole_number
+from dsht.inputs import Inputs
+from dsht.inputs.one_hot import OneHot
+from dsht.regression.analysis import analyse
+from dsht.regression.folds import MOST_RUNS, fold_counts
+from dsht.regression.maximin import maximin_order
+
+MAX_RUNS = 1_000_000
+GROUP = 8  # inputs that share a Sobol sequence
+BLOCK = 16  # runs within which each group is shuffled
+GROWTH = 1.5  # of the runs, from round to round
+
+
+@dataclass(frozen=True)
+class Scatter(Design):
+    """`runs` space-filling points, and a search for the terms that explain their values.
+
+    With `tolerance`, runs are made in rounds until every output's `error` is below it; `runs` is then a
+    ceiling. Raising `runs` keeps the earlier points.
+    """
+
+    runs: int
+    _: KW_ONLY
+    tolerance: float | None = None
+    seed: int = 0
+
+    kind = "scatter"
+    sizes = (41, 21)
+    uses_gradients = True
+
+    @property
+    def adjustable(self) -> frozenset[str]:
+        return frozenset({"runs", "tolerance"})
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "runs", whole_number("runs", self.runs, FEWEST_RUNS, MAX_RUNS))
+        object.__setattr__(self, "seed", whole_number("seed", self.seed, 0))
+        if self.tolerance is not None:
+            tolerance = finite_number("tolerance", self.tolerance, positive=True)
+            if tolerance >= 1:
+                raise ValueError(
+                    f"tolerance ({tolerance:g}) must be below 1: it is a share of the output's standard "
+                    "deviation, so 0.01 asks for one percent"
+                )
+            object.__setattr__(self, "tolerance", tolerance)
+
+    def cost(self, bases: Product, columns: int) -> Cost:
+        points, searched = 8 * self.runs * len(bases), min(self.runs, MOST_RUNS) * min(self.runs, 3000)
+        memory = 2 * points + bases.dtype.itemsize * (2 * searched + 3 * self.runs * columns)
+        width = 1 + fold_counts(self.runs, self.runs)[1]
+        return Cost(self.runs, points, memory, width, 2, "runs", in_rounds=self.tolerance is not None)
+
+    def size(self, bases: Product, runs: Runs) -> int:
+        if self.tolerance is None:
+            return self.runs
+        return min(int((~runs.added).sum()), self.runs) or self.rounds(bases)[0]
+
+    def propose(self, bases: Product, runs: Runs, evidence: Evidence | None = None) -> Iterator[Array]:
+        """As many of its own points as the round has runs. If some runs were added, `select` chooses."""
+        own, stop = int((~runs.added).sum()), self.size(bases, runs)
+        if evidence is not None and self.tolerance is not None:
+            made = len(self.select(bases, runs))
+            later = [count for count in self.rounds(bases) if count > made]
+            stop = later[0] if later and evidence.error() > self.tolerance else stop
+        step = max(1, 2**20 // len(bases))
+        return (self.points(bases, start, min(start + step, stop)) for start in range(own, stop, step))
+
+    def redraw(self, bases: Product, start: int, stop: int) -> Iterator[Array]:
+        yield self.points(bases, start, stop)
+
+    def select(self, bases: Product, runs: Runs) -> Array:
+        """Added runs count towards the round. The rest go to the own points that lie furthest from them."""
+        size = self.size(bases, runs)
+        own, added = np.flatnonzero(~runs.added)[:size], np.flatnonzero(runs.added & runs.finished)
+        finished = own[runs.finished[own]]
+        wanted = max(size - len(added) - len(finished), 0)
+        if 0 < wanted < len(own) - len(finished):
+            one_hot = OneHot.of(bases)
+            own = own[maximin_order(one_hot(runs.points(own)), one_hot(runs.points(added)))]
+        return np.sort(np.concatenate([added, finished, own[~runs.finished[own]][:wanted]]))
+
+    def recover(
+        self, inputs: Inputs, sample: Sample, analysis: Analysis, schedule: Schedule, first: Any = None
+    ) -> Recovery:
+        if len(runs := sample.runs) < FEWEST_RUNS:
+            raise ModelError("too few runs gave a value")
+        fitted, warnings, remedy = analyse(
+            inputs,
+            sample.outputs,
+            sample.points(runs),
+            sample.values(runs),
+            analysis=analysis,
+            seed=self.seed,
+            numbers=runs,
+            designed=not sample.added.any(),
+            filled=(~sample.added).sum() >= self._first_round(inputs.bases),
+            map=partial(mapped, schedule),
+            gradients=sample.gradients(),
+        )
+        kinds = {"space-filling points": not sample.added.all(), "runs made elsewhere": sample.added.any()}
+        method = ", and ".join(kind for kind, is_there in kinds.items() if is_there)
+        validation = "Each run is predicted by a search that did not see it (cross-validation)."
+        return Recovery(fitted, warnings, remedy, method, validation, is_repeatable=True)
+
+    def shortfall(self, error: float) -> list[str]:
+        return above_tolerance(error, self.tolerance)
+
+    def points(self, bases: Product, start: int, stop: int) -> Array:
+        """Runs `start` … `stop - 1`, shape `(runs, inputs)`. The first k meet all of k labels."""
+        points = self._filling(bases, start, stop)
+        choices = {
+            j: basis for j, basis in enumerate(bases) if isinstance(basis, Choice) and basis.size > start
+        }
+        first = self._filling(bases, 0, max(one.size for one in choices.values())) if choices else points
+        for j, choice in choices.items():
+            x, is_repeat = first[: choice.size, j], np.ones(choice.size, bool)
+            is_repeat[np.unique(x, return_index=True)[1]] = False
+            x[is_repeat] = np.random.default_rng([self.seed, j, 2]).permutation(
+                np.setdiff1d(choice.coordinates, x)
+            )
+            points[: choice.size - start, j] = x[start:stop]
+        return points
+
+    def _filling(self, bases: Product, start: int, stop: int) -> Array:
+        u = np.full((stop - start, len(bases)), 0.5)
+        varying = _varying(bases)
+        for group, first in enumerate(range(0, len(varying) if len(u) else 0, GROUP)):
+            columns = varying[first : first + GROUP]
+            u[:, columns] = self._sobol(group, len(columns), start, stop)
+        return bases.quantile(u)
+
+    def _sobol(self, group: int, inputs: int, start: int, stop: int) -> Array:
+        """One long Sobol sequence would do, but its later columns are strongly correlated over few runs."""
+        from scipy.stats import qmc
+
+        first, last = start // BLOCK, math.ceil(stop / BLOCK)
+        engine = qmc.Sobol(inputs, bits=30, rng=np.random.default_rng([self.seed, group]))
+        if first:
+            engine.fast_forward(first * BLOCK)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "The balance properties")
+            u = engine.random((last - first) * BLOCK) + 2.0**-31  # never 0, whose quantile may be infinite
+        # Shuffling makes the groups independent. Without it, every second run would lie in the same half.
+        stream = np.random.PCG64([self.seed, group, 1]).advance(first * BLOCK)
+        order = np.argsort(stream.random_raw(len(u)).reshape(-1, BLOCK), axis=1)
+        u = np.take_along_axis(u.reshape(-1, BLOCK, inputs), order[:, :, None], axis=1).reshape(u.shape)
+        return u[start - first * BLOCK : stop - first * BLOCK]
+
+    def rounds(self, bases: Product) -> list[int]:
+        """The counts of runs after which `tolerance` is checked. The last is `runs`."""
+        counts = []
+        count = self._first_round(bases)
+        while self.tolerance is not None and count < self.runs:
+            counts.append(count)
+            count = round(GROWTH * count)
+        return [*counts, self.runs]
+
+    def _first_round(self, bases: Product) -> int:
+        return max(2 * BLOCK, 2 * len(_varying(bases)))
+
+
+def _varying(bases: Product) -> list[int]:
+    return [j for j, basis in enumerate(bases) if not isinstance(basis, Fixed)]

@@ -1,0 +1,146 @@
+"""Outputs into the few columns that are searched: a number stands alone, and a field is compressed."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from dsht.basis import Array
+from dsht.basis.linalg import row_squares, squared
+from dsht.basis.product import batches
+from dsht.regression.search.dictionary import Dictionary, Sample
+from dsht.regression.search.selection import MOST_TERMS, quick_fit
+from dsht.surrogate.scaling import Scaling
+
+SHORT = 8  # the entries of an array up to this length are searched one by one
+MOST_ALONE = 64
+RANKS = (32, 128, 512)
+MOST_VALUES = 2**24  # components times columns
+BANDS = (0, 1, 2, 4, 8, 16, 48)  # where the components that share a search begin
+FEWER_BANDS = (0, 1, 4, 16)  # the same for a field that is split, so that it takes about as many searches
+# A field is split where a pilot fit's error is this many times below its worst. Of the three settings tried
+# on eight curves (decays, pulses, fronts, waves), none was best on all; (10, 1000) splits more often.
+EASIER = (20, 2000)
+SMALL_ERROR = 1e-8  # pilot errors below this count as equal
+PILOT_RUNS = 500
+
+
+class Pilot(NamedTuple):
+    """A few runs at distinct points, for quick fits."""
+
+    dictionary: Dictionary
+    table: Array  # (factors, runs)
+    runs: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Group:
+    """Columns whose standardised values are `scores @ loadings`."""
+
+    columns: Array
+    scores: Array  # (runs, components), the largest component first
+    loadings: Array  # (components, columns)
+    rounding: Array  # (components,), in the units of the scores
+    starts: tuple[int, ...] = BANDS
+
+    @property
+    def bands(self) -> list[slice]:
+        count = len(self.loadings)
+        return [
+            slice(*ends) for ends in pairwise([*(start for start in self.starts if start < count), count])
+        ]
+
+
+def grouped(values: Array, scaling: Scaling, widths: Sequence[int], pilot: Pilot) -> list[Group]:
+    """Every column that varies, in one group. `widths` are the lengths of the named outputs."""
+    return [
+        group
+        for columns in named_columns(scaling, widths)
+        for group in _split(values, scaling, columns, pilot)
+    ]
+
+
+def named_columns(scaling: Scaling, widths: Sequence[int]) -> list[Array]:
+    """The columns of each output that vary."""
+    outputs = np.split(np.arange(len(scaling.spread)), np.cumsum(widths)[:-1])
+    outputs = [columns[scaling.spread[columns] > 0] for columns in outputs]
+    if sum(min(len(columns), SHORT) for columns in outputs) > MOST_ALONE:  # a field, a name for each value
+        outputs = [np.concatenate(outputs)]
+    return outputs
+
+
+def _split(values: Array, scaling: Scaling, columns: Array, pilot: Pilot) -> list[Group]:
+    fields = []
+    if len(columns) > SHORT:
+        field = compressed(values, scaling, columns)
+        # A column with a component to itself gains nothing from the others, and its noise would spoil them.
+        strong = row_squares(field.scores.T) > 0.05 * len(values)
+        alone = row_squares(field.loadings[strong].T) > 0.8
+        alone &= alone.sum() <= MOST_ALONE
+        if (~alone).sum() > SHORT:
+            parts = _by_difficulty(values, scaling, columns[~alone], pilot)
+            if len(parts) == 1 and not alone.any():
+                return [field]
+            bands = BANDS if len(parts) == 1 else FEWER_BANDS
+            fields = [replace(compressed(values, scaling, part), starts=bands) for part in parts]
+            columns = columns[alone]
+    return fields + [
+        Group(one, scaling.standard(values, one), np.ones((1, 1)), scaling.rounding[one])
+        for one in columns[:, None]
+    ]
+
+
+def _by_difficulty(values: Array, scaling: Scaling, columns: Array, pilot: Pilot) -> list[Array]:
+    """Up to three sets of a field's columns that can be fitted about equally well.
+
+    Components mix the columns, so one that is hard to fit, such as a curve's decayed tail or a moving front,
+    would pass its error on to the others. Pilot fits tell them apart: by total degree, and by the terms that
+    suit the column of the largest variance and the easiest column.
+    """
+    dictionary, table = pilot.dictionary, pilot.table
+
+    def errors_with(terms: Array) -> Array:
+        basis = np.linalg.qr(dictionary.functions(table, terms).T)[0]
+        parts = (columns[part] for part in batches(len(columns), len(basis)))
+        blocks = ((values[np.ix_(pilot.runs, c)] - scaling.mean[c]) / scaling.spread[c] for c in parts)
+        return np.concatenate([_least_errors(basis, block) for block in blocks])
+
+    errors = errors_with(dictionary.lowest(min(MOST_TERMS, len(pilot.runs) // 2 + 1)))
+    for k in {int(scaling.spread[columns].argmax()), int(errors.argmin())}:
+        if errors[k] > SMALL_ERROR:
+            own = scaling.standard(values, columns[[k]])[pilot.runs]
+            sample = Sample.of(dictionary, table, own, float(scaling.rounding[columns[k]]))
+            errors = np.minimum(errors, errors_with(quick_fit(sample).found.terms))
+    errors = np.maximum(errors, SMALL_ERROR)
+    sets = np.digitize(errors.max() / errors, EASIER)
+    return [columns[sets == k] for k in np.unique(sets)]
+
+
+def _least_errors(basis: Array, values: Array) -> Array:
+    """For each column, the least leave-one-out error of fits by ever more of the orthonormal `basis`."""
+    errors, free, start = np.ones(values.shape[1]), np.ones(len(basis)), 0
+    for stop in np.unique(np.geomspace(1, basis.shape[1], 6).round().astype(int)):
+        block, start = basis[:, start:stop], stop
+        values, free = values - block @ (block.conj().T @ values), free - row_squares(block)
+        errors = np.minimum(errors, np.sqrt(np.maximum(free, 1e-8) ** -2 @ squared(values) / len(basis)))
+    return errors
+
+
+def compressed(values: Array, scaling: Scaling, columns: Array) -> Group:
+    """Principal components above rounding level, by a randomised SVD (Halko, Martinsson and Tropp, 2011)."""
+    runs, rounding, rng = len(values), scaling.rounding[columns], np.random.default_rng(0)
+    most = min(runs, len(columns), max(RANKS[0], MOST_VALUES // max(runs, len(columns))))
+    parts = list(batches(len(columns), max(runs, most)))
+    for rank in sorted({min(rank, most) for rank in RANKS}):
+        blocks = (scaling.standard(values, columns[part]) for part in parts)
+        span = np.linalg.qr(sum(block @ rng.standard_normal((block.shape[1], rank)) for block in blocks))[0]
+        small = np.hstack([span.conj().T @ scaling.standard(values, columns[part]) for part in parts])
+        left, sizes, loadings = np.linalg.svd(small, full_matrices=False)
+        noise = np.sqrt(np.maximum(row_squares(loadings * rounding), rounding @ rounding / runs))
+        kept = sizes > noise * np.sqrt(runs)
+        kept[0] = True
+        if kept.sum() < rank - 4:
+            break
+    return Group(columns, span @ (left * sizes)[:, kept], loadings[kept], noise[kept])

@@ -1,0 +1,1 @@
+"""What a surrogate gives: moments, sensitivity indices, quantiles and intervals."""

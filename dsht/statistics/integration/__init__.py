@@ -1,0 +1,1 @@
+"""Moments and indices by numerical integration, where the coefficients do not give them."""

@@ -1,0 +1,174 @@
+"""A surrogate under other distributions of its inputs, and what its error becomes there."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from dsht.basis import Array, Basis, Choice, Fixed, Product
+from dsht.basis.copula import Copula
+from dsht.basis.linalg import row_squares
+from dsht.errors import listing
+from dsht.inputs import Correlated, Inputs
+from dsht.inputs.declared import as_basis
+from dsht.statistics.accuracy import EXACT, USABLE, accuracy_warnings
+from dsht.statistics.logarithm import moment_warnings
+from dsht.statistics.reprojection import in_coordinates, reprojected
+from dsht.surrogate.record import Parts, root_mean_square
+
+SIZES = (41, 21)  # polynomials of a bounded and an unbounded distribution, unless the terms need more
+PROBES = 4000  # points at which old and new are compared
+MOST_VALUES = 2**23  # those points times inputs or outputs
+# By judgement: the runs' span is widened by MARGIN. The probability beyond it gets a warning once it exceeds
+# TIMES_BEFORE times its old value by more than the square of a usable error.
+MARGIN, TIMES_BEFORE = 0.05, 2
+
+
+def under(parts: Parts, given: Any) -> Parts:
+    """The new warnings come after the old ones."""
+    old, fitted, record = parts.inputs, parts.fitted, parts.record
+    new, named = _changed(parts, given)
+    indices, coefficients = fitted.indices, fitted.coefficients
+    for j in named:
+        try:
+            indices, coefficients = reprojected(indices, coefficients, j, old.bases[j], new.bases[j])
+        except ValueError as error:
+            raise ValueError(f"input {old.names[j]!r}: {error}") from None
+    moved = parts._replace(inputs=new, fitted=replace(fitted, indices=indices, coefficients=coefficients))
+
+    count = int(np.clip(MOST_VALUES // max(len(old), parts.outputs.width), 500, PROBES))
+    before, probes = (one.bases.draw(np.random.default_rng(0), count) for one in (old, new))
+    after = probes.copy()
+    for j in named:
+        after[:, j] = in_coordinates(probes[:, j], new.bases[j], old.bases[j])
+    errors = _errors(parts.predict(before), parts.predict(after), moved.predict(probes), fitted.errors)
+    share, blamed = _beyond_runs(parts, before, after, named)
+    notes = []
+    if share:
+        errors = np.maximum(errors, np.sqrt(share))
+        notes.append(
+            f"{share:.0%} of the new distribution lies where no run does, in "
+            f"{listing(repr(old.names[j]) for j in blamed)}. The surrogate is a guess there, so `error` is "
+            f"at least {np.sqrt(share):.2g}, and may be far larger; learn the model for these inputs"
+        )
+    result = replace(moved.fitted, errors=errors)
+    if not share and ((errors > USABLE) & (fitted.errors <= USABLE)).any():
+        remedy = "it is larger than before beside the variance that is left; learn the model for these inputs"
+        notes += accuracy_warnings(result, parts.outputs, remedy)[:1]
+    notes += moment_warnings(new.bases, parts.outputs, result)
+    changed = [*filter(None, [record.made.get("changed inputs")]), listing(old.names[j] for j in named)]
+    relabelled = {j for j in named if j in old.choices or j in new.choices}  # coordinates would be misread
+    failures = (
+        one._replace(point=tuple(np.nan if j in relabelled else x for j, x in enumerate(one.point)))
+        for one in record.failures
+    )
+    record = replace(
+        record,
+        notes=tuple(dict.fromkeys([*record.notes, *notes])),
+        made=record.made | {"changed inputs": ", ".join(changed)},
+        failures=tuple(failures),
+        runs=None,  # they are no sample of these inputs
+        gradients=None,
+    )
+    return moved._replace(fitted=result, record=record)
+
+
+def _changed(parts: Parts, given: Any) -> tuple[Inputs, list[int]]:
+    """The new inputs, and the columns that were named. A pair that is named has the correlation given."""
+    old, copula = parts.inputs, None
+    if isinstance(given, Correlated):
+        if given.correlation is None:
+            raise ValueError("give the correlations, as in Correlated(inputs, {('a', 'b'): 0.6})")
+        given, copula = given.inputs, given.copula
+    if isinstance(given, Sequence) and not isinstance(given, str) and len(given) == len(old):
+        given = dict(zip(old.names, given, strict=True))
+    if not isinstance(given, Mapping) or not given:
+        raise TypeError(
+            f"give a dict of the inputs that change, or a list of all {len(old)}, not {given!r:.200}"
+        )
+    named, bases = [old.position(name) for name in given], list(old.bases)
+    for j, entry in zip(named, given.values(), strict=True):
+        try:
+            bases[j] = _system(entry, bases[j], int(np.abs(parts.fitted.indices[:, j]).max(initial=0)))
+        except (TypeError, ValueError) as error:
+            kind = TypeError if isinstance(error, TypeError) else ValueError
+            raise kind(f"input {old.names[j]!r}: {error}") from None
+    if all(basis.size == 1 for basis in bases):
+        raise ValueError("every input would be fixed; for the value at one point, call the result")
+    pairs = {
+        pair: value
+        for pair, value in (old.bases.copula.pairs if old.bases.copula else {}).items()
+        if not set(pair) <= set(named) and not any(isinstance(bases[j], Fixed | Choice) for j in pair)
+    }
+    pairs |= {(named[i], named[k]): value for (i, k), value in (copula.pairs if copula else {}).items()}
+    if joint := Copula.of(pairs):
+        joint.require_valid(old.names)
+    return replace(old, bases=Product(bases, joint)), named
+
+
+def _system(entry: Any, old: Basis, highest: int) -> Basis:
+    if not isinstance(old, Choice):
+        new = as_basis(entry, (max(SIZES[0], highest + 1), max(SIZES[1], highest + 1)))
+        if isinstance(new, Choice) and new.is_text:
+            raise ValueError("it is a number, so it cannot take labels")
+        return new
+    entry = entry.item() if isinstance(entry, np.generic) else entry
+    new = Choice([entry]) if isinstance(entry, str | int | float) else entry
+    if not isinstance(new, Choice):
+        raise TypeError(f"it is a choice, so give one of its values or a Choice of them, not {entry!r:.80}")
+    for value in (value for value in new.values if value not in old.values):
+        raise old.unknown(value)
+    return new
+
+
+def _errors(before: Array, after: Array, moved: Array, errors: Array) -> Array:
+    """The old error in the output's units, and what the new systems lose, over the new standard deviation."""
+    known = np.isfinite(after).all(axis=1)
+    old, new = (root_mean_square(values - values.mean(axis=0)) for values in (before, after[known]))
+    miss = np.hypot(errors * old, root_mean_square((after - moved)[known]))
+    is_constant = new <= EXACT * np.maximum(old, 1e-6 * np.abs(after[known]).max(axis=0))
+    return np.where(is_constant, errors, np.maximum(errors, miss / np.where(is_constant, 1, new)))
+
+
+def _beyond_runs(parts: Parts, before: Array, after: Array, named: list[int]) -> tuple[float, list[int]]:
+    """The probability where no run lies and the inputs to blame, unless it is much as it was `before`."""
+    inputs, record = parts.inputs, parts.record
+    runs = before[: max(record.done, 2)]
+    if record.runs is not None:
+        has_value = np.isfinite(record.runs.values + record.runs.points.sum(axis=1, keepdims=True))
+        runs = record.runs.points[has_value[:, np.argmin(has_value.sum(axis=0))]]
+    was, now = (_is_beyond(inputs, runs, points, named) for points in (before, after))
+    share = float(now.any(axis=1).mean())
+    if share <= TIMES_BEFORE * was.any(axis=1).mean() + USABLE**2:
+        return 0, []
+    excess = now.mean(axis=0) - was.mean(axis=0)
+    return share, np.flatnonzero(excess >= excess.max() / 10).tolist()
+
+
+def _is_beyond(inputs: Inputs, runs: Array, points: Array, named: list[int]) -> Array:
+    """`(points, inputs)`: outside the runs' span, or further from the middle of a correlated group."""
+    from scipy.special import ndtri
+
+    beyond, bases = np.zeros(points.shape, bool), inputs.bases
+    for j in named:
+        x, low, high = points[:, j], runs[:, j].min(), runs[:, j].max()
+        # The fewer the runs, the further they end from a bound.
+        reach = max(MARGIN, 3 / len(runs)) * (high - low) + 1e-9 * abs(low)
+        beyond[:, j] = (
+            ~np.isin(x, runs[:, j]) if j in inputs.choices else (x < low - reach) | (x > high + reach)
+        )
+    beyond |= inputs.outside(points)
+    for group in bases.copula.groups if bases.copula else ():
+        if bases.copula and np.isin(group, named).any():
+            inverse, radii = np.linalg.inv(np.linalg.cholesky(bases.copula.among(group))), []
+            for x in (runs, points):
+                u = np.array([_middle_probability(bases[j], x[:, j]) for j in group.tolist()])
+                # Past the runs' own span, a score says nothing more: a bound has an infinite one.
+                radii.append(row_squares((inverse @ ndtri(u.clip(0.5 / len(runs), 1 - 0.5 / len(runs)))).T))
+            beyond[:, group] |= (radii[1] > (1 + 2 * MARGIN) ** 2 * radii[0].max())[:, None]
+    return beyond
+
+
+def _middle_probability(basis: Basis, x: Array) -> Array:
+    return (basis.cdf(x) + basis.cdf(x - 1e-9 * np.abs(x) - 1e-12 * basis.is_discrete)) / 2

@@ -1,0 +1,1 @@
+"""Reaching a store's bytes: folders, object stores and memory, and waiting through an outage."""
