@@ -33,7 +33,7 @@ def shown(text: object, most: int = 200) -> str:
 def joined(names: Sequence[str], most: int, room: int) -> str:
     """An interaction in at most `most` parts, which share `room` columns."""
     named = names if len(names) <= most else names[: most - 1]
-    others = [counted(len(names) - len(named), "other")] * (len(named) < len(names))
+    others = [counted(len(names) - len(named), "other")] if len(named) < len(names) else []
     return " × ".join([shown(name, room // min(len(names), most)) for name in named] + others)
 
 

@@ -1,4 +1,6 @@
-"""Array arithmetic that the grid and the scattered search share. All of it takes complex values too."""
+"""Array arithmetic that the grid and the regression share, for real and complex values."""
+
+from collections.abc import Callable
 
 import numpy as np
 
@@ -54,3 +56,44 @@ def invert_lower(factor: Array) -> Array:
     elif len(factor):
         factor[:] = get_lapack_funcs("trtri", (factor,))(factor, lower=True)[0]
     return factor
+
+
+def root_mean_square(values: Array) -> Array:
+    """Of each column. It is safe for values whose squares would overflow or vanish."""
+    peak = np.abs(values).max(axis=0, initial=0)
+    return peak * np.sqrt(np.mean(np.abs(values / np.where(peak > 0, peak, 1)) ** 2, axis=0))
+
+
+def distinct_rows(rows: Array) -> tuple[Array, Array]:
+    """The position of the first of each set of equal rows, in rising order; and the set of each row."""
+    whole = np.ascontiguousarray(rows).view(f"V{rows.itemsize * rows.shape[1]}")[:, 0]
+    _, first, which = np.unique(whole, return_index=True, return_inverse=True)
+    order = np.argsort(first)
+    return first[order], np.argsort(order)[which]
+
+
+def added_up(rows: Array, places: Array, count: int) -> Array:
+    """`count` sums, to which each row is added at its place."""
+    sums = np.zeros((count, *rows.shape[1:]), rows.dtype)
+    np.add.at(sums, places, rows)
+    return sums
+
+
+def conjugate_gradients(
+    product: Callable[[Array], Array], right: Array, diagonal: Array, tolerance: float, steps: int
+) -> Array:
+    """The x with `product(x) = right`, for a positive definite matrix that has this `diagonal`.
+
+    It stops after `steps`, or once the sum of the squared residuals over the diagonal is below `tolerance`.
+    """
+    from scipy.sparse.linalg import LinearOperator, cg
+
+    scale = diagonal**-0.5
+    scaled = LinearOperator((len(right),) * 2, lambda x: scale * product(scale * x), dtype=right.dtype)
+    return scale * cg(scaled, scale * right, rtol=0, atol=tolerance**0.5, maxiter=steps)[0]
+
+
+def rms_norm(rows: Array) -> float:
+    """The root mean square of the rows' norms."""
+    unit = np.abs(rows).max(initial=0)
+    return float(unit * np.sqrt(row_squares(rows / unit).mean())) if unit else 0.0

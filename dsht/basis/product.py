@@ -29,6 +29,23 @@ class Product(Sequence[Basis]):
     def dtype(self) -> np.dtype:
         return np.dtype(complex if self._is_complex.any() else float)
 
+    @property
+    def is_bounded(self) -> Array:
+        """For each input, whether its range is finite."""
+        return np.array([np.isfinite(basis.support).all() for basis in self._bases])
+
+    @property
+    def has_conjugates(self) -> bool:
+        """Whether there are Fourier modes and no other complex functions, so that `conjugates` applies."""
+        return bool(self.is_fourier.any() and not self._is_complex[~self.is_fourier].any())
+
+    def holds(self, indices: Array) -> Array:
+        """For each index vector, whether the bases have all its factors. The constant always counts."""
+        first = np.array([basis.first for basis in self._bases])
+        return np.asarray(
+            ((indices == 0) | ((first <= indices) & (indices < first + self._sizes))).all(axis=1)
+        )
+
     def __len__(self) -> int:
         return len(self._bases)
 
@@ -72,7 +89,7 @@ class Product(Sequence[Basis]):
     def matrix(self, points: Array, indices: Array) -> Array:
         """T_n(x), shape `(points, terms)`, each column contiguous in memory."""
         active = indices != 0
-        # Waves multiply by adding phases, in one matrix product, and then take one sine for each term.
+        # Fourier modes multiply by adding phases, in one matrix product, and then take one sine for each term.
         # Tables take one for each distinct entry, and a gather, at a seventh of that, for each factor.
         factors = active[:, self.is_fourier].sum(axis=0)
         tables = np.minimum(factors, self._sizes[self.is_fourier]).sum() + factors.sum() / 7
@@ -104,14 +121,14 @@ class Product(Sequence[Basis]):
 
     def gradient(self, points: Array, indices: Array, coefficients: Array) -> Array:
         """`(points, inputs, columns)`: the derivatives of that sum."""
-        slopes = np.zeros((*points.shape, coefficients.shape[1]), np.result_type(self.dtype, coefficients))
+        gradients = np.zeros((*points.shape, coefficients.shape[1]), np.result_type(self.dtype, coefficients))
         for j in np.flatnonzero(indices.any(axis=0)).tolist():
             terms = indices[:, j] != 0
             others = indices[terms] * (np.arange(len(self)) != j)
             for rows in batches(len(points), len(others)):
                 own = self._bases[j].derivative(points[rows, j], indices[terms, j])
-                slopes[rows, j] = (self.matrix(points[rows], others) * own) @ coefficients[terms]
-        return slopes
+                gradients[rows, j] = (self.matrix(points[rows], others) * own) @ coefficients[terms]
+        return gradients
 
     def conjugates(self, indices: Array) -> Array:
         """The index of each term's complex conjugate: frequencies change sign."""

@@ -5,17 +5,3 @@ from dsht.campaign.campaign import Campaign, analysed, store_of
 from dsht.campaign.plan import Plan
 from dsht.campaign.recovery import Status
 from dsht.campaign.stored import DESIGNS, CampaignStore
-
-__all__ = [
-    "DESIGNS",
-    "Campaign",
-    "CampaignStore",
-    "Plan",
-    "Status",
-    "analysed",
-    "fit",
-    "learn",
-    "load",
-    "result_so_far",
-    "store_of",
-]

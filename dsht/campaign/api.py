@@ -12,7 +12,8 @@ from dsht.campaign.plan import checked_cost
 from dsht.campaign.recovery import announced
 from dsht.campaign.rounds import Options, sampled
 from dsht.campaign.stored import CampaignStore, inputs_of
-from dsht.design import FEWEST_RUNS, Analysis, Design
+from dsht.design import FEWEST_RUNS, Design
+from dsht.design.analysis import named_options
 from dsht.errors import StoreError, warn, whole_number
 from dsht.graph.backend import Backend
 from dsht.inputs import Inputs
@@ -55,11 +56,11 @@ def learn(
     accept_changed_model: carry on although the model differs from the one that made the stored runs.
     progress: show bars on standard error.
     gradients: the model gives derivatives too; a function returns `(value, gradient)`.
-    quick: for a `Scatter`, search for terms without first stages: several times faster, often less accurate.
+    quick: for a `Scatter`, leave out the Gaussian processes: several times faster, often less accurate.
     log: expand log y, for all outputs or those named. Every figure but the coefficients is still that of y.
     coarse: for a `Scatter`, the result of a cheaper model of the same inputs, or its path, to build on.
     """
-    stored = store_of(Campaign(inputs, design, store)).analysed(Analysis(quick=quick, log=log, coarse=coarse))
+    stored = store_of(Campaign(inputs, design, store)).analysed(named_options(quick, log, coarse))
     options = Options(
         vectorized, timeout, retry_failed, accept_changed_model, progress, client, workers, gradients
     )
@@ -103,9 +104,7 @@ def fit(
     design = Scatter(most, seed=seed)
     checked_cost(declared, design, int(outputs.are_values @ outputs.widths))
     require_in_range(declared, x, np.asarray(has_value.any(axis=1)))
-    store = CampaignStore(declared, design, locate(None)).analysed(
-        Analysis(quick=quick, log=log, coarse=coarse)
-    )
+    store = CampaignStore(declared, design, locate(None)).analysed(named_options(quick, log, coarse))
     with store.writer() as writer:
         writer.append([x], origin="a table")
         entries = Entry.of(rows[has_point], outputs, table if has_point.all() else table[has_point])
@@ -113,12 +112,13 @@ def fit(
             [] if has_point.all() else [Entry.failure(rows[~has_point], "an input is missing")]
         ):
             writer.record(entry)
+        store.selection(writer).analysis.require_outputs(outputs.names)
         left_out = "rows have missing or infinite values, and were left out"
         parts = store.selection(writer).recover(backend.schedule, left_out=left_out)
-        slopes = store.selection(writer).gradients(parts.outputs, rows)
+        derivatives = store.selection(writer).gradients(parts.outputs, rows)
     kept = table if parts.outputs == outputs else table[:, shared_columns(parts.outputs, outputs)[1]]
     record = replace(parts.record, design={"kind": "table", "seed": seed}, runs=RunData(rows, x.copy(), kept))
-    return announced(parts._replace(record=replace(record, gradients=slopes)))
+    return announced(parts._replace(record=replace(record, gradients=derivatives)))
 
 
 def load(path: Any, *, inputs: Any = None) -> Expansion:
@@ -130,12 +130,10 @@ def load(path: Any, *, inputs: Any = None) -> Expansion:
     if (header := read_root(storage)) is None:
         raise StoreError(f"there is no store at {storage.address}")
     if header["kind"] == "result":
-        return Expansion(*read_result(storage)._replace(inputs=inputs_of(header["inputs"], inputs)))
+        return Expansion(read_result(storage).with_inputs(inputs_of(header["inputs"], inputs)))
     if header["has_result"]:
         try:
-            return Expansion(
-                *read_result(storage, RESULT)._replace(inputs=inputs_of(header["inputs"], inputs))
-            )
+            return Expansion(read_result(storage, RESULT).with_inputs(inputs_of(header["inputs"], inputs)))
         except Damaged as error:
             warn(f"{error}, so the result is worked out again from the runs")
     campaign = Campaign.open(path, inputs=inputs)
@@ -151,4 +149,4 @@ def result_so_far(store: CampaignStore) -> Expansion:
     """Of a campaign that is finished, running or stopped. Nothing is written, and no warning is issued."""
     table = store.snapshot()
     parts = store.stored_result(table) or store.selection(table).recover(Backend().schedule, interim=True)
-    return Expansion(*parts)
+    return Expansion(parts)

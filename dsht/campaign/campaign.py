@@ -1,6 +1,8 @@
 """The steps of `learn`, apart."""
 
+from collections.abc import Sequence
 from dataclasses import replace
+from types import EllipsisType
 from typing import Any
 
 import numpy as np
@@ -11,9 +13,10 @@ from dsht.campaign.exchange import entries_for
 from dsht.campaign.plan import Plan, checked_cost
 from dsht.campaign.recovery import Status, announced
 from dsht.campaign.round_graph import next_round
-from dsht.campaign.rounds import Driver, Options, sampled, split_keywords
+from dsht.campaign.rounds import Driver, Options, sampled
 from dsht.campaign.stored import CampaignStore, design_of, inputs_of
 from dsht.design import Analysis, Design
+from dsht.design.analysis import named_options
 from dsht.errors import StoreError, whole_number
 from dsht.graph.backend import Backend
 from dsht.inputs import Inputs
@@ -62,39 +65,91 @@ class Campaign:
         """How far the campaign is. It only reads, so it works while another process samples."""
         return self._store.selection().status
 
-    def run(self, model: Any, **options: Any) -> Expansion:
-        """Sample, then recover. The `options` are the keywords of `learn`."""
-        how, analysis = split_keywords(options)
-        with sampled(self._store.analysed(analysis), model, how) as (driver, _):
+    def run(
+        self,
+        model: Any,
+        *,
+        vectorized: bool = False,
+        client: Any = None,
+        workers: int | None = None,
+        timeout: float | None = None,
+        retry_failed: bool = False,
+        accept_changed_model: bool = False,
+        progress: bool = False,
+        gradients: bool = False,
+        quick: bool | EllipsisType = ...,
+        log: bool | str | Sequence[str] | EllipsisType = ...,
+        coarse: Any = ...,
+    ) -> Expansion:
+        """Sample, then recover, with the keywords of `learn`.
+
+        Here and in `sample`, `graph` and `recover`, those of `quick`, `log` and `coarse` that are not given
+        stay as the store last had them.
+        """
+        options = Options(
+            vectorized, timeout, retry_failed, accept_changed_model, progress, client, workers, gradients
+        )
+        with sampled(self._store.analysed(named_options(quick, log, coarse)), model, options) as (driver, _):
             return announced(driver.result())
 
-    def sample(self, model: Any, **options: Any) -> Status:
-        """Make and store the missing runs. The `options` are the keywords of `learn`."""
-        how, analysis = split_keywords(options)
-        with sampled(self._store.analysed(analysis), model, how) as (_, writer):
+    def sample(
+        self,
+        model: Any,
+        *,
+        vectorized: bool = False,
+        client: Any = None,
+        workers: int | None = None,
+        timeout: float | None = None,
+        retry_failed: bool = False,
+        accept_changed_model: bool = False,
+        progress: bool = False,
+        gradients: bool = False,
+        quick: bool | EllipsisType = ...,
+        log: bool | str | Sequence[str] | EllipsisType = ...,
+        coarse: Any = ...,
+    ) -> Status:
+        """Make and store the missing runs, with the keywords of `learn`."""
+        options = Options(
+            vectorized, timeout, retry_failed, accept_changed_model, progress, client, workers, gradients
+        )
+        with sampled(self._store.analysed(named_options(quick, log, coarse)), model, options) as (_, writer):
             return self._store.selection(writer).status
 
-    def graph(self, model: Any, **options: Any) -> Any:
+    def graph(
+        self,
+        model: Any,
+        *,
+        vectorized: bool = False,
+        timeout: float | None = None,
+        retry_failed: bool = False,
+        accept_changed_model: bool = False,
+        gradients: bool = False,
+        quick: bool | EllipsisType = ...,
+        log: bool | str | Sequence[str] | EllipsisType = ...,
+        coarse: Any = ...,
+    ) -> Any:
         """The next round as one `dask.delayed` value, which gives that round's `Expansion`.
 
         The round's points are stored now. Runs are made, and stored, when the graph is computed. The
-        `options` are the keywords of `learn`, other than those that say where to run.
+        keywords are those of `learn`, other than those that say where to run.
         """
-        if where := options.keys() & {"client", "workers", "progress"}:
-            raise TypeError(f"{min(where)} is for whoever computes the graph, not for `graph`")
-        how, analysis = split_keywords(options)
-        return next_round(self._store.analysed(analysis), model, how)
+        options = Options(vectorized, timeout, retry_failed, accept_changed_model, gradients=gradients)
+        return next_round(self._store.analysed(named_options(quick, log, coarse)), model, options)
 
     def recover(
-        self, *, client: Any = None, workers: int | None = None, progress: bool = False, **analysis: Any
+        self,
+        *,
+        client: Any = None,
+        workers: int | None = None,
+        progress: bool = False,
+        quick: bool | EllipsisType = ...,
+        log: bool | str | Sequence[str] | EllipsisType = ...,
+        coarse: Any = ...,
     ) -> Expansion:
-        """The expansion from the stored runs. A grid needs them all; a scatter design uses what there is.
-
-        Without keywords for the `analysis`, such as `quick`, those that the store last had hold.
-        """
+        """The expansion from the stored runs. A fixed-sparsity grid needs them all; others use what there is."""
         backend, store = (
             Backend(client, workers, progress),
-            self._store.analysed(Analysis(**analysis) if analysis else None),
+            self._store.analysed(named_options(quick, log, coarse)),
         )
         if store.header() is None:
             raise StoreError(f"there are no runs in {store.storage.address}; sample first")
@@ -142,7 +197,7 @@ class Campaign:
 
 def analysed(campaign: Campaign, analysis: Analysis) -> Campaign:
     """The campaign, set to this analysis wherever no other is asked for."""
-    campaign._store = store_of(campaign).analysed(analysis)  # noqa: SLF001
+    campaign._store = store_of(campaign).analysed(vars(analysis))  # noqa: SLF001
     return campaign
 
 

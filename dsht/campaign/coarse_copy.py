@@ -2,6 +2,7 @@
 
 from contextlib import suppress
 from dataclasses import replace
+from typing import Any
 
 from dsht.design import Analysis
 from dsht.design.coarse import digest, for_inputs
@@ -15,14 +16,14 @@ from dsht.surrogate.record import Parts
 COARSE = "coarse"  # the group
 
 
-def resolved(asked: Analysis | None, inputs: Inputs, storage: Storage, header: Header) -> Analysis:
-    """What was `asked` for, or else what the store last had, with the coarse result read and checked."""
-    analysis = asked or Analysis(**header.analysis)
+def resolved(asked: dict[str, Any], inputs: Inputs, storage: Storage, header: Header) -> Analysis:
+    """The options that were `asked` for and else the store's own, with the coarse result read and checked."""
+    analysis = Analysis(**(header.analysis | asked))
     if (source := analysis.coarse) is None:
         return analysis
     if isinstance(source, Series | Parts):
         coarse = parts_of(source) if isinstance(source, Series) else source
-    elif asked is None:
+    elif COARSE not in asked:
         coarse = _copy(storage)
     elif root := read_root(other := locate(source)):
         if other.address == storage.address:

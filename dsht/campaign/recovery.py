@@ -10,23 +10,24 @@ from typing import Any
 import numpy as np
 
 from dsht.basis import Array
+from dsht.basis.product import batches
 from dsht.campaign.changes import has_runs_of_its_model
 from dsht.design import FEWEST_RUNS, Analysis, Design, Recovery, Sample, Schedule
 from dsht.design.coarse import require_same_shapes
-from dsht.design.log_sample import LogSample, require_positive
 from dsht.errors import ModelError, StoreError, listing, warn
 from dsht.inputs import Inputs
-from dsht.regression.design import Scatter
+from dsht.regression.design import regression
 from dsht.regression.diagnostics.points import failure_pattern
-from dsht.regression.pipeline.conversion import converted
 from dsht.result import Expansion
-from dsht.statistics.accuracy import USABLE, accuracy_warnings
-from dsht.statistics.logarithm import MOST_RUNS, exponentiated, moment_warnings
+from dsht.statistics.accuracy import USABLE
+from dsht.statistics.moments import moment_warnings
 from dsht.store import RunTable
 from dsht.store.reader import shared_columns
+from dsht.surrogate import Fitted, Note
 from dsht.surrogate.derivatives import derivatives_of
+from dsht.surrogate.notes import about, worded
 from dsht.surrogate.outputs import Outputs
-from dsht.surrogate.record import Failure, Fitted, Parts, Record, RunData
+from dsht.surrogate.record import Failure, Parts, Record, RunData
 from dsht.version import __version__
 
 MOST_KEPT = 2**24  # numbers, up to which a campaign's result carries a copy of its runs
@@ -112,32 +113,32 @@ class Selection:
 
     def check(self) -> None:
         """Raises ValueError if the analysis does not suit the values that the runs have so far."""
-        if outputs := self.table.state.outputs:
+        if not (outputs := self.table.state.outputs):
+            return
+        # Added runs, and runs that failed in part, may lack an output that the model gives.
+        if np.setdiff1d(np.flatnonzero(self._done & ~self.table.added), list(self.table.state.faults())).size:
             self.analysis.require_outputs(outputs.names)
-            if self.analysis.coarse:
-                require_same_shapes(self.analysis.coarse.outputs, outputs)
-            for sample in self.samples:
-                require_positive(sample, self.analysis.is_log(sample.outputs))
+        if self.analysis.coarse:
+            require_same_shapes(self.analysis.coarse.outputs, outputs)
+        for sample in self.samples:
+            _require_positive(sample, self.analysis.is_log(sample.outputs))
 
-    def as_fitted(self, sample: Sample) -> Sample:
-        """The values that the design expands."""
-        is_log = self.analysis.is_log(sample.outputs)
-        return LogSample(sample, is_log) if is_log.any() else sample
-
-    def _recovery(self, design: Design, sample: Sample, schedule: Schedule, first: Any) -> Recovery:
-        """In the user's units, and with the warnings on its error."""
-        bases, outputs, analysis = self.inputs.bases, sample.outputs, self.analysis
-        is_log, names = analysis.is_log(outputs), (self.table.state.outputs or outputs).names
-        if analysis.coarse:
-            analysis = replace(analysis, coarse=converted(analysis.coarse, names, bases, outputs, is_log))
-        found = design.recover(self.inputs, self.as_fitted(sample), analysis, schedule, first)
-        fitted = found.fitted
-        if is_log.any():
-            points = sample.points(design.scattered(sample.runs, sample)[:MOST_RUNS])
-            fitted = exponentiated(bases, outputs, fitted, is_log, points)
-        warnings = found.warnings + accuracy_warnings(fitted, outputs, found.remedy)
-        warnings += moment_warnings(bases, outputs, fitted) + design.shortfall(fitted.errors.max())
-        return found._replace(fitted=fitted, warnings=warnings)
+    def _recovery(self, sample: Sample, schedule: Schedule, first: Any, is_early: bool) -> Recovery:
+        design, analysis, outputs = self.design, self.analysis, self.table.state.outputs or sample.outputs
+        if analysis.coarse and len(analysis.coarse.outputs) == len(outputs) == 1:  # whatever their names
+            analysis = replace(analysis, coarse=analysis.coarse._replace(outputs=outputs))
+        if is_early:
+            runs = design.scattered(sample.runs, sample)
+            found = regression(self.inputs, sample, runs, analysis, schedule, design.seed, is_covering=True)
+        else:
+            found = design.recover(self.inputs, sample, analysis, schedule, first)
+        notes = [*found.notes, *moment_warnings(found.fitted.surrogate, sample.outputs)]
+        for name in sample.outputs.names if design.goal else ():
+            if (error := found.fitted.errors[sample.outputs.columns(name)].max()) > design.goal:
+                subject = f"{error:.2g}" if len(outputs) == 1 else f"{error:.2g} for {name}"
+                ending = f") is still above tolerance ({design.goal:g}); raise runs"
+                notes.append(Note("the error (", [name], subject, ending))
+        return found._replace(notes=notes)
 
     def recover(
         self,
@@ -159,41 +160,36 @@ class Selection:
                 "sample first"
             )
         self.check()
-        warnings = [_because(f"{status.failed:,} of {status.total:,} {left_out}", status.failures)]
-        warnings, found = warnings[: status.failed], list[tuple[Sample, Recovery]]()
+        notes, found = list[Note](), list[tuple[Outputs, Recovery]]()
+        if status.failed:
+            notes.append(Note(_because(f"{status.failed:,} of {status.total:,} {left_out}", status.failures)))
         for k, sample in enumerate(self.samples):
-            warnings += self._on_gaps(sample)
+            names = sample.outputs.names if len(self.samples) > 1 else ()
+            notes += about(names, self._on_gaps(sample))
             try:
-                own = (
-                    None if is_early else self._recovery(self.design, sample, schedule, None if k else first)
-                )
-                tried = [(sample, own)] if own else []
-                if own is None or own.is_premature:
-                    tried.append(self._scattered(sample, schedule))
-                found.append(min(tried, key=lambda one: one[1].fitted.errors.max()))
+                own = self._recovery(sample, schedule, None if k else first, is_early)
+                found.append((sample.outputs, own._replace(notes=about(names, own.notes))))
             except ModelError:
-                warnings.append(
-                    f"{listing(sample.outputs.names)} has too few values, and is not in the result"
+                notes.append(
+                    Note(
+                        f"{listing(sample.outputs.names)} has too few values, and is not in the result", names
+                    )
                 )
         if not found:
-            raise ModelError(f"too few runs gave a value: {warnings[0]}")
-        return self._joined(found, warnings, is_early)
+            raise ModelError(f"too few runs gave a value: {worded(notes)[0]}")
+        return self._joined(found, [*notes, *about((), self._on_runs(is_early))])
 
-    def _scattered(self, sample: Sample, schedule: Schedule) -> tuple[Sample, Recovery]:
-        """In place of the design's own recovery: a fit to those of its runs that lie all over."""
-        sample = self.table.sample(sample.outputs, self.design.scattered(sample.runs, sample))
-        found = self._recovery(Scatter(FEWEST_RUNS, seed=self.design.seed), sample, schedule, None)
-        shortfall = self.design.shortfall(found.fitted.errors.max())
-        return sample, found._replace(warnings=found.warnings + shortfall, is_repeatable=False)
-
-    def _joined(self, found: list[tuple[Sample, Recovery]], warnings: list[str], is_early: bool) -> Parts:
+    def _joined(self, found: list[tuple[Outputs, Recovery]], notes: list[Note]) -> Parts:
         status, header, recovery = self.status, self.table.header, found[0][1]
-        counts = {name: len(sample.runs) for sample, _ in found for name in sample.outputs.names}
+        counts = {name: part.runs for own, part in found for name in own.names}
         outputs = Outputs(tuple(one for one in self.table.state.outputs or () if one.name in counts))
-        parts = [(shared_columns(sample.outputs, outputs)[1], part.fitted) for sample, part in found]
-        fitted = Fitted.joined(parts, outputs.width)
-        warnings = [*warnings, *self._on_runs(is_early), *(w for _, part in found for w in part.warnings)]
-        warnings += self._on_threads(fitted)
+        parts = [(shared_columns(own, outputs)[1], part.fitted) for own, part in found]
+        fitted = Fitted.side_by_side(parts, outputs.width)
+        notes = [
+            *notes,
+            *(note for _, part in found for note in part.notes),
+            *self._on_threads(fitted, outputs),
+        ]
         made = {"model": header.models[header.current].name} if header.current >= 0 else {}
         made |= {"version": __version__, "date": datetime.now(UTC).strftime("%Y-%m-%d %H:%M UTC")}
         record = Record(
@@ -201,7 +197,7 @@ class Selection:
             status.total,
             status.done,
             status.failures,
-            tuple(dict.fromkeys(warnings)),
+            tuple(notes),
             made,
             counts,
             self._run_data(outputs) if all(part.is_repeatable for _, part in found) else None,
@@ -212,7 +208,7 @@ class Selection:
         )
         if record.runs is not None:
             record = replace(record, gradients=self.gradients(outputs, record.runs.numbers))
-        return Parts(self.inputs, outputs, fitted, record, not np.iscomplexobj(fitted.observed))
+        return Parts(self.inputs, outputs, fitted, record)
 
     def _run_data(self, outputs: Outputs) -> RunData | None:
         runs = self._finished
@@ -267,24 +263,30 @@ class Selection:
                 "position alone. Interpolate them to one axis, in an output rule with `at`; or, if that is "
                 "meant, give no axis"
             )
+        try:
+            self.analysis.require_outputs((self.table.state.outputs or Outputs()).names)
+        except ValueError as error:  # which `check` allows while the model may yet give that output
+            yield str(error)
         if self.table.header.mixed:
             yield "the model changed during this campaign, so its runs come from more than one version"
 
-    def _on_threads(self, fitted: Fitted) -> Iterator[str]:
+    def _on_threads(self, fitted: Fitted, outputs: Outputs) -> Iterator[Note]:
         state = self.table.state
         threaded = [k for k, model in enumerate(self.table.header.models) if model.threaded]
         seconds = state.seconds[self._finished[np.isin(state.models[self._finished], threaded)]]
-        if len(seconds) and np.median(seconds) > _OVERLAP and fitted.errors.max() > USABLE:
-            yield (
+        poor = [name for name in outputs.names if fitted.errors[outputs.columns(name)].max() > USABLE]
+        if poor and len(seconds) and np.median(seconds) > _OVERLAP:
+            yield Note(
                 "the function was called from several threads at once. If its calls share a variable or a "
-                "file, they may have mixed up their runs: start again with workers=1"
+                "file, they may have mixed up their runs: start again with workers=1",
+                poor,
             )
 
 
 def announced(parts: Parts) -> Expansion:
-    for note in parts.record.notes:
+    for note in parts.record.warnings:
         warn(note)
-    return Expansion(*parts)
+    return Expansion(parts)
 
 
 def _because(what: str, failures: Sequence[Failure]) -> str:
@@ -292,3 +294,19 @@ def _because(what: str, failures: Sequence[Failure]) -> str:
     for reason, _ in reasons.most_common(1):
         what += f". {'The' if len(reasons) == 1 else 'One'} reason: {reason}"
     return what
+
+
+def _require_positive(sample: Sample, is_log: Array) -> None:
+    count, first = 0, ""
+    for part in batches(len(sample.runs) if is_log.any() else 0, len(is_log)):
+        values = sample.values(sample.runs[part])
+        wrong = is_log & ((values.real <= 0) | (values.imag != 0))
+        count += int(wrong.any(axis=1).sum())
+        if wrong.any() and not first:
+            row, k = np.argwhere(wrong)[0]
+            first = f"{sample.outputs.labels[k]} is {values[row, k]:.6g} in run {sample.runs[part][row]}"
+    if count:
+        raise ValueError(
+            f"log needs positive values, but {first} ({count:,} of {len(sample.runs):,} runs have such a "
+            "value); name only outputs that are always positive, or set log to false"
+        )

@@ -94,7 +94,7 @@ class _UserRound(Round):
         with suppress(ModelError, IndexError):  # too few values, which `result` puts into words
             selection.check()
             return self._store.design.shared(
-                self._store.inputs.bases, selection.as_fitted(selection.samples[0])
+                self._store.inputs.bases, selection.samples[0], selection.analysis
             )
 
     def result(self, table: RunTable, first: Any = None) -> Expansion:

@@ -4,7 +4,7 @@ import secrets
 import tempfile
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -14,8 +14,7 @@ import numpy as np
 from dsht.basis import Array
 from dsht.campaign.changes import has_runs_of_its_model, reconcile, warn_of_absent_outputs, with_model
 from dsht.campaign.stored import CampaignStore
-from dsht.design import Analysis, Evidence, Sample
-from dsht.errors import suggestion
+from dsht.design import Evidence, Sample
 from dsht.graph.backend import Backend
 from dsht.graph.watch import progress_bar
 from dsht.models import Model, Setting, as_model
@@ -43,15 +42,6 @@ class Options:
     @cached_property
     def backend(self) -> Backend:
         return Backend(self.client, self.workers, self.progress)
-
-
-def split_keywords(keywords: dict[str, Any]) -> tuple[Options, Analysis | None]:
-    """The keywords of `learn`, by what they are for. None, if none of them says how to analyse."""
-    run, analyse = ({slot.name for slot in fields(kind)} for kind in (Options, Analysis))
-    for key in keywords.keys() - run - analyse:
-        raise TypeError(f"there is no argument {key!r}; {suggestion(key, sorted(run | analyse))}")
-    how = {key: value for key, value in keywords.items() if key in analyse}
-    return Options(**{key: keywords[key] for key in run & keywords.keys()}), Analysis(**how) if how else None
 
 
 def model_for(store: CampaignStore, model: Any, options: Options) -> Model:
@@ -99,13 +89,16 @@ class Driver:
     def _samples(self) -> list[Sample]:
         selection = self._store.selection(self._writer)
         selection.check()
-        return list(map(selection.as_fitted, selection.samples))
+        return selection.samples
 
     def rounds(self, retry: Iterable[int]) -> Iterator[Array]:
         """The runs to make in each round that has any, with their points stored. The caller makes them."""
         writer, design, bases = self._writer, self._store.design, self._store.inputs.bases
         evidence = Evidence(
-            lambda: self.result().fitted.errors.max(), self._samples, self._options.backend.schedule
+            lambda: self.result().fitted.errors.max(),
+            self._samples,
+            self._store.selection(writer).analysis,
+            self._options.backend.schedule,
         )
         writer.append(design.propose(bases, writer))
         while True:

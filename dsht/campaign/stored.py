@@ -36,15 +36,16 @@ class CampaignStore:
         self.inputs, self.design, self.storage = inputs, design, storage
         self.cost = checked_cost(inputs, design)
         self._new = Header(inputs.describe(), design.describe())
-        self._analysis: Analysis | None = None  # None leaves it as the store last had it
+        self._asked: dict[
+            str, Any
+        ] = {}  # options of the analysis; the others stay as the store last had them
         self.header()
 
-    def analysed(self, analysis: Analysis | None) -> "CampaignStore":
-        """The same store, to be analysed in this way."""
-        if analysis:
-            self.design.require_suited(analysis)
+    def analysed(self, options: dict[str, Any]) -> "CampaignStore":
+        """The same store, to be analysed with these options."""
+        self.design.require_suited(Analysis(**options))
         other = copy.copy(self)
-        vars(other)["_analysis"] = analysis or self._analysis
+        vars(other)["_asked"] = self._asked | options
         return other
 
     def header(self) -> Header | None:
@@ -73,8 +74,8 @@ class CampaignStore:
 
     def _resolved(self, header: Header) -> Analysis:
         """A coarse result is read once, and only when it is needed."""
-        analysis = resolved(self._analysis, self.inputs, self.storage, header)
-        self._analysis = self._analysis and analysis
+        analysis = resolved(self._asked, self.inputs, self.storage, header)
+        self._asked = {key: getattr(analysis, key) for key in self._asked}
         return analysis
 
     @contextmanager
@@ -101,7 +102,7 @@ class CampaignStore:
             with suppress(StoreError):
                 parts = read_result(self.storage, RESULT)
                 if parts.record.made["version"] == __version__:
-                    return parts._replace(inputs=self.inputs)
+                    return parts.with_inputs(self.inputs)
         return None
 
     def result(self, table: RunTable, backend: Backend, first: Any = None) -> Parts:

@@ -10,7 +10,7 @@ from dsht.campaign import Status
 from dsht.cli.terminal import show
 from dsht.inputs import Inputs
 from dsht.report.quantity import Quantity, quantities
-from dsht.report.summary import Table, as_text, text_summary
+from dsht.report.summary import TextTable, as_text, text_summary
 from dsht.statistics.series import Series, parts_of
 from dsht.statistics.sobol import Sobol, shapley_effects
 from dsht.wording import shown
@@ -36,7 +36,9 @@ def show_result(
 def _groups_text(quantity: Quantity, groups: Groups) -> str:
     shares = {name: quantity.sobol.group(members) for name, members in groups.items()}
     rows = [(shown(name), f"{share.first:.4f}", f"{share.total:.4f}") for name, share in shares.items()]
-    return as_text(Table(f"\nSobol indices of {quantity.label}, by group", ["group", "first", "total"], rows))
+    return as_text(
+        TextTable(f"\nSobol indices of {quantity.label}, by group", ["group", "first", "total"], rows)
+    )
 
 
 def show_json(content: dict[str, Any]) -> None:

@@ -76,8 +76,8 @@ def runs_sheet(
 
 def coefficients_sheet(series: Series) -> Sheet:
     """One term a row, lowest degrees first."""
-    inputs, outputs, fitted, _, real = parts_of(series)
-    indices, table = fitted.indices, fitted.coefficients
+    inputs, outputs, (surrogate, _), _ = parts_of(series)
+    (indices, table), real = surrogate.latent.terms, surrogate.latent.is_real
     order = np.lexsort([*(-np.abs(indices)).T[::-1], np.abs(indices).sum(axis=1)])
     is_complex = np.iscomplexobj(table)
     places = [

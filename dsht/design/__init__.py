@@ -14,22 +14,3 @@ from dsht.design.protocol import (
     Sample,
 )
 from dsht.design.steps import Compute, Key, Schedule, Step, Steps
-
-__all__ = [
-    "FEWEST_RUNS",
-    "Analysis",
-    "Compute",
-    "Cost",
-    "Design",
-    "Evidence",
-    "Factors",
-    "Gradients",
-    "Key",
-    "Points",
-    "Recovery",
-    "Runs",
-    "Sample",
-    "Schedule",
-    "Step",
-    "Steps",
-]

@@ -9,10 +9,10 @@ import numpy as np
 
 from dsht.basis import Array
 from dsht.design.coarse import counterparts, digest
-from dsht.errors import suggestion
+from dsht.errors import listing, suggestion
 from dsht.statistics.series import Series
 from dsht.surrogate.outputs import Outputs
-from dsht.surrogate.record import Fitted, Parts
+from dsht.surrogate.record import Parts
 
 
 @dataclass(frozen=True)
@@ -21,13 +21,13 @@ class Analysis:
 
     quick: bool = False
     log: Any = False  # true for all outputs, or a sorted list of names
-    # As given, a result or its path. A campaign reads that into `Parts`, and hands a design their `Fitted`.
+    # As given, a result or its path. A campaign reads that into `Parts`.
     coarse: Any = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.quick, bool):
             raise TypeError(f"quick must be true or false, not {self.quick!r}")
-        if not isinstance(self.coarse, Series | Parts | Fitted | str | PathLike | None):
+        if not isinstance(self.coarse, Series | Parts | str | PathLike | None):
             raise TypeError(f"coarse must be a result, or the path of one, not {repr(self.coarse)[:80]}")
         if not isinstance(self.log, bool):
             is_several = isinstance(self.log, Iterable) and not isinstance(self.log, str | dict)
@@ -48,10 +48,20 @@ class Analysis:
         )
 
     def require_outputs(self, names: tuple[str, ...]) -> None:
-        if self.coarse:
-            counterparts(self.coarse.outputs, names)
+        if self.coarse and not counterparts(self.coarse.outputs, names):
+            raise ValueError(
+                f"the coarse result has the outputs {listing(self.coarse.outputs.names)}, and none of "
+                f"{listing(names)}; give them the same names"
+            )
         for name in () if isinstance(self.log, bool) else self.log:
             if name not in names:
                 raise ValueError(
                     f"log names {name!r}, but there is no such output; {suggestion(name, names)}"
                 )
+
+
+def named_options(quick: Any, log: Any, coarse: Any) -> dict[str, Any]:
+    """The options that a call names, checked. For those that are `...`, the store's own stay."""
+    given = {"quick": quick, "log": log, "coarse": coarse}
+    given = {key: value for key, value in given.items() if value is not ...}
+    return {key: value for key, value in vars(Analysis(**given)).items() if key in given}

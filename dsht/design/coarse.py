@@ -9,6 +9,7 @@ from dsht.basis import Basis, Choice, Fixed, Product
 from dsht.basis.description import Absent, agree, describe
 from dsht.errors import listing
 from dsht.inputs import Inputs
+from dsht.surrogate import Fitted, Validation
 from dsht.surrogate.outputs import Outputs
 from dsht.surrogate.record import Parts
 
@@ -29,12 +30,10 @@ def for_inputs(coarse: Parts, inputs: Inputs) -> Parts:
         _same(name, own.bases[j], basis)
         for name, j, basis in zip(inputs.names, order, inputs.bases, strict=True)
     ]
-    fitted = coarse.fitted
-    fitted = replace(
-        fitted, indices=fitted.indices[:, order], observed=fitted.observed[:1], predicted=fitted.predicted[:1]
-    )
-    record = replace(coarse.record, runs=None, failures=())
-    return coarse._replace(inputs=replace(inputs, bases=Product(bases)), fitted=fitted, record=record)
+    observed, predicted = coarse.validation.observed, coarse.validation.predicted
+    fitted = Fitted(coarse.surrogate, Validation(observed[:1], predicted[:1], coarse.validation.errors))
+    coarse = coarse._replace(fitted=fitted, record=replace(coarse.record, runs=None, failures=()))
+    return coarse.with_inputs(replace(inputs, bases=Product(bases)), order)
 
 
 def _same(name: str, theirs: Basis, ours: Basis) -> Basis:
@@ -66,12 +65,7 @@ def counterparts(coarse: Outputs, names: tuple[str, ...]) -> dict[str, str]:
     """The coarse output for each name that has one: that of the same name, or the only one."""
     if len(coarse) == len(names) == 1:
         return {names[0]: coarse.names[0]}
-    if not (found := {name: name for name in names if name in coarse.names}):
-        raise ValueError(
-            f"the coarse result has the outputs {listing(coarse.names)}, and none of {listing(names)}; "
-            "give them the same names"
-        )
-    return found
+    return {name: name for name in names if name in coarse.names}
 
 
 def require_same_shapes(coarse: Outputs, outputs: Outputs) -> None:
@@ -86,8 +80,8 @@ def require_same_shapes(coarse: Outputs, outputs: Outputs) -> None:
 
 def digest(coarse: Parts) -> str:
     """Of all that decides its predictions."""
-    fitted, systems = coarse.fitted, [(describe(basis)["kind"], basis.size) for basis in coarse.inputs.bases]
+    systems = [(describe(basis)["kind"], basis.size) for basis in coarse.inputs.bases]
     summary = hashlib.sha256(repr((str(coarse.outputs), systems)).encode())
-    for array in (fitted.indices, fitted.coefficients, fitted.is_log):
+    for array in (*coarse.surrogate.latent.terms, coarse.surrogate.is_log):
         summary.update(array.astype("<c16").tobytes())
     return summary.hexdigest()[:32]

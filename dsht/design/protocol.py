@@ -1,4 +1,4 @@
-"""design.propose(runs so far) → points → sampling → the table of runs → design.recover(runs)."""
+"""What a design does: it proposes points from the runs so far, and recovers a surrogate from their values."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -7,9 +7,10 @@ from typing import Any, ClassVar, NamedTuple, Protocol, TypeAlias
 from dsht.basis import Array, Product
 from dsht.design.analysis import Analysis
 from dsht.design.steps import Schedule, Steps
+from dsht.errors import finite_number
 from dsht.inputs import Inputs
+from dsht.surrogate import Fitted, Note
 from dsht.surrogate.outputs import Outputs
-from dsht.surrogate.record import Fitted
 
 FEWEST_RUNS = 3  # for any fit
 
@@ -79,6 +80,7 @@ class Evidence(NamedTuple):
 
     error: Callable[[], float]  # of their result; the largest of any output
     samples: Callable[[], list[Sample]]
+    analysis: Analysis
     schedule: Schedule
 
 
@@ -95,19 +97,21 @@ class Cost(NamedTuple):
 
 
 class Recovery(NamedTuple):
-    fitted: Fitted
-    warnings: list[str]  # other than those on its error
-    remedy: str  # for an error that is too large
+    fitted: Fitted  # in the user's units
+    notes: list[Note]
+    runs: int  # that it rests on
     method: str  # for the report: how the runs were placed
     validation: str  # and how the error was measured
     is_repeatable: bool = False  # `fit` on the same runs gives the same, so the result may carry them
-    is_premature: bool = False  # a scattered fit of the runs that lie all over may well be better
 
 
-def above_tolerance(error: float, tolerance: float | None) -> list[str]:
-    if tolerance is None or not error > tolerance:
-        return []
-    return [f"the error ({error:.2g}) is still above tolerance ({tolerance:g}); raise runs"]
+def checked_tolerance(value: Any) -> float:
+    if (tolerance := finite_number("tolerance", value, positive=True)) >= 1:
+        raise ValueError(
+            f"tolerance ({tolerance:g}) must be below 1: it is a share of the output's standard deviation, so "
+            "0.01 asks for one percent"
+        )
+    return tolerance
 
 
 class Design(ABC):
@@ -161,15 +165,16 @@ class Design(ABC):
     def require_suited(self, analysis: Analysis) -> None:  # noqa: B027
         """Raises ValueError if the design cannot be analysed in this way."""
 
-    def shortfall(self, error: float) -> list[str]:
-        """A warning, if the result's error is above what the design was to reach."""
-        return []
+    @property
+    def goal(self) -> float | None:
+        """The error that the design is to reach, if it has one."""
+        return None
 
     def first_steps(self, bases: Product) -> Steps:
         """The steps of the recovery that are known before any run. They share `self.shared(…)`."""
         return {}
 
-    def shared(self, bases: Product, sample: Sample) -> Any:
+    def shared(self, bases: Product, sample: Sample, analysis: Analysis) -> Any:
         return None
 
     @abstractmethod

@@ -1,6 +1,6 @@
 """Recovery as a graph of steps, for whatever runs it."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from typing import Any, NamedTuple, TypeAlias
 
@@ -16,6 +16,8 @@ class Step(NamedTuple):
 
 
 Steps: TypeAlias = dict[Key, Step]  # a step comes after those that it needs
+# `map(function, shared, items)` gives `[function(shared, item) for item in items]`.
+Map: TypeAlias = Callable[[Callable[[Any, Any], Any], Any, Sequence[Any]], list[Any]]
 Compute: TypeAlias = Callable[[Steps, Key], Any]  # gives the result of one step
 # Sends what steps share to the workers, and is told whether the steps are light: mostly Python, so that
 # several threads would only queue for the interpreter.
@@ -27,17 +29,23 @@ def given(shared: Any, value: Any) -> Any:
     return value
 
 
-def mapped(schedule: Schedule, function: Callable[..., Any], shared: Any, items: Iterable[Any]) -> list[Any]:
-    """`[function(shared, item) for item in items]`, each a step named after the function."""
+def serial(function: Callable[[Any, Any], Any], shared: Any, items: Sequence[Any]) -> list[Any]:
+    return [function(shared, item) for item in items]
+
+
+def mapped(schedule: Schedule, function: Callable[..., Any], shared: Any, items: Sequence[Any]) -> list[Any]:
+    """A `Map` in which each item is a step, named after the function."""
+    if not items:
+        return []
     steps: Steps = {
         (function.__name__.strip("_"), k): Step(function, (item,)) for k, item in enumerate(items)
     }
-    steps["gather",] = Step(_gathered, after=tuple(steps))
+    steps["gather",] = Step(gathered, after=tuple(steps))
     with schedule(shared, False) as compute:
         return compute(steps, ("gather",))
 
 
-def _gathered(shared: Any, *results: Any) -> list[Any]:
+def gathered(shared: Any, *results: Any) -> list[Any]:
     return list(results)
 
 

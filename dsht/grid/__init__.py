@@ -1,5 +1,3 @@
-"""The paper's transform: the layout of blocks, entries, pairing, CoSaMP."""
+"""The paper's transform: where its runs lie, how it identifies terms, and how it estimates them."""
 
 from dsht.grid.design import Grid
-
-__all__ = ["Grid"]

@@ -1,231 +1,181 @@
-"""The next batch of a grid that grows: what the last sweep asks for, or the lines through a new anchor."""
+"""The adaptive grid: each iteration of Algorithm 1 is a sweep with a new anchor, and asks for its own runs.
 
-from collections import Counter
-from collections.abc import Callable, Iterable
+The recovery reads whatever blocks the store holds, so it needs no record of how they were chosen.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
-from dsht.basis import Array, Product
-from dsht.basis.linalg import row_squares
-from dsht.design import FEWEST_RUNS, Compute, Cost
-from dsht.design.steps import shape
-from dsht.grid import sweeps
-from dsht.grid.identify.entries import line_block, spare_points
+from dsht.design import FEWEST_RUNS, Compute, Cost, Key, Step, Steps
+from dsht.design.steps import gathered, given, shape
+from dsht.grid.batches import WIDTH, batch, failed_share, first_anchor, line_blocks, next_anchor, total_runs
+from dsht.grid.cosamp import Memo, Variant
+from dsht.grid.estimate.coefficients import Estimate, estimate, nothing, pursuit_steps
 from dsht.grid.identify.greedy import NEARLY_EXACT
+from dsht.grid.identify.pursuit import identification_steps, key_of
+from dsht.grid.identify.sweep import PartialSupport, Sweep, spread
 from dsht.grid.layout.anchors import at_ends, level_anchors
 from dsht.grid.layout.blocks import Block, Layout, Role
 from dsht.grid.layout.budget import MOST_DENSE, joins
 from dsht.grid.layout.drawing import with_nodes
-from dsht.grid.samples import FEWEST_RANDOM, Samples
-from dsht.grid.settings import Settings
-from dsht.grid.sweeps import Progress
+from dsht.grid.samples import FEWEST_RANDOM, GridSamples
 from dsht.surrogate.scaling import Scaling
 
-WIDTH = 32  # runs, that a batch has at least; or a fiftieth of all so far
-FIRST_ESTIMATION, FIRST_VALIDATION = 6, 30
+FIRST_ESTIMATION, FIRST_VALIDATION, MOST_VALIDATION = 6, 30, 2000  # random points
 FIRST_RUNS = FIRST_ESTIMATION + FIRST_VALIDATION + 1
-NODE_POINTS = 3  # that each node gets along with the lines, which settles most without another batch
-MOST_HELD_OUT = 2000
+# Set by hand on planted and smooth functions.
+GOAL = 0.15  # the share of the residual that all nodes of the tree may leave together, in one sweep
+OF_TOLERANCE = 0.6  # the same share of `tolerance`
+GAIN = 0.5  # a sweep that leaves more of the residual than this doubles the next one's effort
 
 
-def cost(grid: Settings, bases: Product, outputs: int) -> Cost:
-    runs, least = grid.runs or 0, FIRST_RUNS + _total(_lines(grid, bases, 0, 0))
-    if runs < least:
-        raise ValueError(
-            f"runs ({runs:,}) is too few: a grid of these inputs needs {least:,} for its first pass. Raise "
-            "runs, give the inputs smaller bases, or use a scatter design"
-        )
-    terms = min(runs // 20, MOST_DENSE)
-    points = 2 * 8 * runs * min(len(bases), 8)  # stored twice
-    memory = points + bases.dtype.itemsize * (16 * terms**2 + min(runs, 6 * terms) * outputs)
-    return Cost(runs, points, memory, *shape(sweeps.first_steps(len(bases))), setting="runs", in_rounds=True)
+@dataclass(frozen=True)
+class AdaptiveGrid(Variant):
+    cap: int = 0  # the points that a node of the last sweep may ask for
+
+    def cost(self, columns: int) -> Cost:
+        grid, bases = self.grid, self.bases
+        runs, least = grid.runs or 0, FIRST_RUNS + total_runs(line_blocks(grid, bases, 0, 0))
+        if runs < least:
+            raise ValueError(
+                f"runs ({runs:,}) is too few: a grid of these inputs needs {least:,} for its first pass. "
+                "Raise runs, give the inputs smaller bases, or use a scatter design"
+            )
+        terms = min(runs // 20, MOST_DENSE)
+        points = 2 * 8 * runs * min(len(bases), 8)  # stored twice
+        memory = points + bases.dtype.itemsize * (16 * terms**2 + min(runs, 6 * terms) * columns)
+        return Cost(runs, points, memory, *shape(self.first_steps()), setting="runs", in_rounds=True)
+
+    def first_batch(self) -> Layout:
+        """Random points, and the anchor itself, so that no lines are drawn through a point that fails."""
+        grid, bases = self.grid, self.bases
+        rng, inputs = np.random.default_rng(grid.seed), len(bases)
+        anchors = at_ends(bases, level_anchors(bases, rng, 1), rng)
+        blocks = [
+            Block(Role.ESTIMATION, 0, inputs, FIRST_ESTIMATION),
+            Block(Role.VALIDATION, 0, inputs, FIRST_VALIDATION),
+        ]
+        random = with_nodes(grid, bases, blocks, anchors, rng)
+        return Layout((*blocks, Block(Role.PAIRING, 0, inputs, 1)), np.append(random.nodes, anchors), anchors)
+
+    def first_steps(self) -> Steps:
+        return {("sweep",): Step(_first_sweep), **pursuit_steps(len(self.bases))}
+
+    def iteration(
+        self, samples: GridSamples, compute: Compute, memo: Memo, estimates: list[Estimate]
+    ) -> Estimate:
+        layout, sweep = samples.layout, _sweep(samples, estimates)
+        key = "estimate", sweep.number, sum(block.first_anchor <= sweep.number for block in layout.blocks)
+        if key not in memo:
+            sweep = sweep._replace(cap=self.cap if sweep.number == layout.sweeps[-1] else 0)
+            if (root := _identified(samples, compute, memo, sweep)).wanted:
+                return estimates[-1]._replace(wanted=root.wanted)
+            memo[key] = compute({("estimate",): Step(estimate, (sweep, root))}, ("estimate",))
+        return memo[key]
+
+    def halts(self, samples: GridSamples, estimates: list[Estimate]) -> bool:
+        return len(estimates) > len(samples.layout.sweeps)
+
+    def best(self, estimates: list[Estimate]) -> Estimate:
+        return estimates[-1]
+
+    def next_batch(
+        self, samples: GridSamples, compute: Compute, memo: Memo, room: int, error: Callable[[], float]
+    ) -> Layout | None:
+        """Of at most `room` runs. None if the grid is exact, or `error` has met the tolerance."""
+        grid, bases, layout = self.grid, self.bases, samples.layout
+        rng, last = np.random.default_rng([grid.seed, 3, layout.total]), layout.sweeps[-1]
+        anchor, whole, roles = layout.anchors[last:], (0, len(bases)), (Role.ESTIMATION, Role.VALIDATION)
+        estimation, validation = (len(samples.random_runs(layout.with_role(role))[0]) for role in roles)
+        if estimation < FEWEST_RUNS or validation < FEWEST_RANDOM:
+            return batch(samples, [Block(role, *whole, WIDTH // 2) for role in roles], anchor, room, rng)
+        if not (lines := [b for b in layout.with_role(Role.ENTRY) if layout.blocks[b].first_anchor == last]):
+            return batch(samples, line_blocks(grid, bases, 0, 0), first_anchor(samples), room, rng)
+        spent = total_runs(b for b in layout.blocks if b.first_anchor == last and b.role == Role.PAIRING)
+        is_open = len(anchor) == 1 and failed_share(samples, lines) < 0.5
+        cap = max(1, (room + spent) * 6 // (10 * len(bases))) if is_open else 0
+        estimates = replace(self, cap=cap).iterate(samples, compute, memo)
+        if (latest := estimates[-1]).wanted:
+            return batch(samples, list(latest.wanted), anchor, room, rng)
+        gains, terms = _gains(samples, estimates), len(latest.terms.indices)
+        if latest.misfit <= NEARLY_EXACT and self._is_exact(samples, compute, memo, gains[-1]):
+            return None
+        if grid.tolerance and error() <= grid.tolerance:
+            return None
+        random = [
+            Block(Role.VALIDATION, *whole, max(min(layout.total // 20, MOST_VALIDATION) - validation, 0)),
+            Block(Role.ESTIMATION, *whole, max(4 * terms - estimation, 8)),
+        ]
+        # A node needs about as many points as last time, and is spared some batches if it has them.
+        usual = [
+            Block(Role.PAIRING, *span, total_runs(layout.blocks[b] for b in layout.over(last, *span)) // 2)
+            for span in list(joins(*whole))[:-1]
+        ]
+        if latest.exact is not None or not gains[-1] or total_runs(usual) >= room // 4:
+            usual = []
+        for effort in (2**k for k in range(gains.count(False), -1, -1)):
+            blocks = random + line_blocks(grid, bases, terms * effort, effort if latest.exact is None else 0)
+            if total_runs(blocks) <= room // (2 if effort == 1 else 3):
+                return batch(samples, blocks + usual, next_anchor(samples, latest.terms, rng), room, rng)
+        # What is left pays for no other anchor. At the root it still finds terms made of known parts.
+        rest = [Block(Role.VALIDATION, *whole, room // 10), Block(Role.ESTIMATION, *whole, room - room // 10)]
+        return batch(samples, rest, anchor, room, rng)
+
+    def _is_exact(self, samples: GridSamples, compute: Compute, memo: Memo, has_gained: bool) -> bool:
+        """To rounding; or to single precision, if another anchor has not improved on that."""
+        rounding = 1e3 * np.maximum(samples.floor, Scaling.of(samples.first_values).rounding / 10)
+        limit = rounding if has_gained else np.maximum(rounding, 10 * NEARLY_EXACT)
+        return bool((self.recover(samples, compute, memo).fitted.errors <= limit).all())
 
 
-def first_batch(grid: Settings, bases: Product) -> Layout:
-    """Random points, and the anchor itself, so that no lines are drawn through a point that fails."""
-    rng, inputs = np.random.default_rng(grid.seed), len(bases)
-    anchors = at_ends(bases, level_anchors(bases, rng, 1), rng)
-    blocks = [
-        Block(Role.ESTIMATION, 0, inputs, FIRST_ESTIMATION),
-        Block(Role.VALIDATION, 0, inputs, FIRST_VALIDATION),
-    ]
-    random = with_nodes(grid, bases, blocks, anchors, rng)
-    return Layout((*blocks, Block(Role.PAIRING, 0, inputs, 1)), np.append(random.nodes, anchors), anchors)
-
-
-def is_early(samples: Samples) -> bool:
+def is_unfinished(layout: Layout) -> bool:
     """Whether the root of the first sweep still lacks its points."""
-    layout = samples.layout
-    return sum(layout.blocks[b].points for b in layout.with_role(Role.ESTIMATION)) < FIRST_VALIDATION
+    return total_runs(layout.blocks[b] for b in layout.with_role(Role.ESTIMATION)) < FIRST_VALIDATION
 
 
-def next_batch(
-    samples: Samples, compute: Compute, memo: dict[Any, Any], room: int, error: Callable[[], float]
-) -> Layout | None:
-    """Of at most `room` runs. None if the grid is exact, or `error` has met the tolerance."""
-    grid, bases, layout = samples.grid, samples.bases, samples.layout
-    rng, last = np.random.default_rng([grid.seed, 3, layout.total]), layout.sweeps[-1]
-    anchor, whole = layout.anchors[last:], (0, len(bases))
+def _gains(samples: GridSamples, estimates: list[Estimate]) -> list[bool]:
+    """For each sweep, whether it lowered the residual enough."""
+    whole = spread(samples.first_values @ samples.mixing)
+    return [bool(new.residual < GAIN * (old.residual or whole)) for old, new in pairwise(estimates)]
 
-    def batch(blocks: list[Block], anchor: Array) -> Layout:
-        return with_nodes(
-            grid, bases, _within(_widened(blocks, layout.total, len(bases)), room), anchor[:1], rng
-        )
 
-    counts = [
-        len(samples.random_runs(layout.with_role(role))[0]) for role in (Role.ESTIMATION, Role.VALIDATION)
-    ]
-    if counts[0] < FEWEST_RUNS or counts[1] < FEWEST_RANDOM:
-        return batch([Block(role, *whole, WIDTH // 2) for role in (Role.ESTIMATION, Role.VALIDATION)], anchor)
-    lines = [b for b in layout.with_role(Role.ENTRY) if layout.blocks[b].first_anchor == last]
-    if not lines:
-        return batch(_lines(grid, bases, 0, 0), _first_anchor(samples))
-
-    is_open = len(anchor) == 1 and _failed_share(samples, lines) < 0.5
-    spent = sum(
-        block.runs for block in layout.blocks if block.first_anchor == last and block.role == Role.PAIRING
+def _sweep(samples: GridSamples, estimates: list[Estimate]) -> Sweep:
+    """The one that follows these estimates."""
+    whole, share, last = (
+        spread(samples.first_values @ samples.mixing),
+        1 / math.sqrt(len(samples.bases)),
+        estimates[-1],
     )
-    cap = max(1, (room + spent) * 6 // (10 * len(bases)))
-    progress = sweeps.advance(samples, compute, memo, cap * is_open)
-    if progress.wanted:
-        return batch(list(progress.wanted), anchor)
-    if _is_exact(samples, compute, memo, progress) or (grid.tolerance and error() <= grid.tolerance):
-        return None
-
-    terms = len(progress.estimate.terms.indices)
-    held_out = min(layout.total // 20, MOST_HELD_OUT) - counts[1]
-    random = [
-        Block(Role.VALIDATION, *whole, max(held_out, 0)),
-        Block(Role.ESTIMATION, *whole, max(4 * terms - counts[0], 8)),
-    ]
-    for effort in progress.effort >> np.arange(progress.effort.bit_length()):
-        blocks = _lines(grid, bases, terms * int(effort), int(effort) * (progress.estimate.exact is None))
-        if _total(blocks + random) <= room // (2 if effort == 1 else 3):
-            # A node needs about as many points as last time, and is spared some batches if it has them.
-            usual = [
-                Block(Role.PAIRING, *span, _total(layout.blocks[b] for b in layout.over(last, *span)) // 2)
-                for span in joins(*whole)
-            ]
-            is_worth = (
-                progress.estimate.exact is None and progress.has_gained and _total(usual[:-1]) < room // 4
-            )
-            return batch(random + blocks + usual[:-1] * is_worth, _next_anchor(samples, progress, rng))
-    # What is left pays for no other anchor. At the root it still finds terms made of known parts.
-    return batch(
-        [Block(Role.VALIDATION, *whole, room // 10), Block(Role.ESTIMATION, *whole, room - room // 10)],
-        anchor,
-    )
+    residual = last.residual if len(last.terms.indices) else whole
+    level = max(GOAL * min(residual, whole), OF_TOLERANCE * (samples.grid.tolerance or 0) * whole)
+    number, effort = samples.layout.sweeps[len(estimates) - 1], 2 ** _gains(samples, estimates).count(False)
+    return Sweep(number, last.terms, GOAL * share, level * share, effort)
 
 
-def _is_exact(samples: Samples, compute: Compute, memo: dict[Any, Any], progress: Progress) -> bool:
-    """To rounding; or to single precision, if another anchor has not improved on that."""
-    if progress.estimate.misfit > NEARLY_EXACT:
-        return False
-    errors = sweeps.recover(samples, compute, memo).fitted.errors
-    rounding = 1e3 * np.maximum(samples.floor, Scaling.of(samples.first_values).rounding / 10)
-    return bool((errors <= np.maximum(rounding, 10 * NEARLY_EXACT * (not progress.has_gained))).all())
+def _first_sweep(samples: GridSamples) -> Sweep:
+    return _sweep(samples, [nothing(samples)])
 
 
-def _lines(grid: Settings, bases: Product, terms: int, effort: int) -> list[Block]:
-    """A sweep's first blocks. Without any `effort` against noise, one more point checks each line."""
-    blocks = []
-    for j, basis in enumerate(bases):
-        line = line_block(basis, j, terms, grid.seed)
-        spare = spare_points(basis, effort) if effort else int(not basis.is_discrete)
-        blocks += [line, Block(Role.PAIRING, j, j + 1, 0 if line.prime else spare)]
-    return blocks + [Block(Role.PAIRING, *span, NODE_POINTS) for span in joins(0, len(bases))][:-1]
-
-
-def _next_anchor(samples: Samples, progress: Progress, rng: np.random.Generator) -> Array:
-    """Near the ends, where every term is large; and in turn the random point at which the most is missing."""
-    bases, layout = samples.bases, samples.layout
-    blocks = layout.with_role(Role.ESTIMATION)
-    has_failures = _failed_share(samples, list(range(len(layout.blocks)))) > 0
-    if len(layout.sweeps) % 2 == 0 and not bases.is_fourier.all() and not has_failures:
-        return at_ends(bases, level_anchors(bases, rng, 1), rng)
-    points, values = samples.random_runs(blocks)
-    terms = progress.estimate.terms
-    misses = row_squares(values @ samples.mixing - bases.combine(points, terms.indices, terms.coefficients))
-    if has_failures:
-        distances = _distances_from_failures(samples, points)
-        misses = misses * (distances >= np.median(distances))
-    is_new = ~(points[:, None] == layout.anchors).all(axis=2).any(axis=1)
-    return points[[np.argmax((misses + 1e-300) * is_new)]] if is_new.any() else bases.draw(rng, 1)
-
-
-def _first_anchor(samples: Samples) -> Array:
-    """The one that was tried, if it worked. For waves, which are level everywhere, the largest run."""
-    layout = samples.layout
-    points, values = samples.random_runs(layout.with_role(Role.ESTIMATION))
-    if np.isnan(samples.values(layout.with_role(Role.PAIRING)[0])).any():
-        return points[[np.argmax(_distances_from_failures(samples, points))]]
-    return (
-        points[[np.argmax(row_squares(values @ samples.mixing))]]
-        if samples.bases.is_fourier.all()
-        else layout.anchors[:1]
-    )
-
-
-def _distances_from_failures(samples: Samples, points: Array) -> Array:
-    """To the nearest of the first failed runs, in probabilities."""
-    from scipy.spatial.distance import cdist
-
-    layout, failed = samples.layout, list[Array]()
-    for b in range(len(layout.blocks)):
-        if sum(len(runs) for runs in failed) < 500:
-            failed.append(np.array(layout.runs_of(b))[np.isnan(samples.values(b)[:, 0])][:50])
-    both = points, layout.points(np.concatenate(failed))
-    scores = [np.column_stack([basis.cdf(x[:, j]) for j, basis in enumerate(samples.bases)]) for x in both]
-    return np.asarray(cdist(*scores).min(axis=1))
-
-
-def _failed_share(samples: Samples, blocks: list[int]) -> float:
-    return float(np.concatenate([np.isnan(samples.values(b)[:, 0]) for b in blocks]).mean())
-
-
-def _widened(blocks: list[Block], total: int, inputs: int) -> list[Block]:
-    """A narrow batch is filled with points for its own ranges and those above them, which ask next."""
-    extra = Counter[tuple[int, int]]()
-    if (lacking := max(WIDTH, total // 50) - _total(blocks)) > 0:
-        spans = [
-            (start, stop)
-            for start, stop in list(joins(0, inputs)) or [(0, 1)]
-            if any(start <= block.start and block.stop <= stop for block in blocks)
-        ]
-        extra.update(spans[k % len(spans)] for k in range(lacking))
-    blocks = blocks + [Block(Role.PAIRING, *span, count) for span, count in extra.items()]
-    # The root's random points are estimation points.
-    is_root = [
-        block.role == Role.PAIRING and not block.prime and 1 < block.stop - block.start == inputs
-        for block in blocks
-    ]
-    return [
-        block._replace(role=Role.ESTIMATION) if root else block
-        for block, root in zip(blocks, is_root, strict=True)
-    ]
-
-
-def _within(blocks: list[Block], room: int) -> list[Block]:
-    """If the budget ends here, transforms that fit stay whole, and random points share the rest."""
-    if _total(blocks) > room:
-        whole = [block for block in blocks if block.role == Role.ENTRY]
-        whole = whole if _total(whole) <= room else []
-        others, room = (
-            [block for block in blocks if block.role != Role.ENTRY or not whole],
-            room - _total(whole),
-        )
-        ends = np.cumsum([0, *(block.points for block in others)]) * room // max(_total(others), 1)
-        blocks = whole + [
-            block._replace(
-                role=min(block.role, Role.PAIRING) if block.role != Role.ENTRY else Role.PAIRING,
-                points=int(count),
-                prime=0,
-            )
-            for block, count in zip(others, np.diff(ends), strict=True)
-        ]
-    return [block for block in blocks if block.points]
-
-
-def _total(blocks: Iterable[Block]) -> int:
-    return sum(block.runs for block in blocks)
+def _identified(samples: GridSamples, compute: Compute, memo: Memo, sweep: Sweep) -> PartialSupport:
+    """The root. Only those steps run whose range, or a range within it, has new blocks."""
+    tree, states = identification_steps(len(samples.bases)), dict[Key, Any]()
+    for key, step in tree.items():
+        start, stop = (*step.arguments, step.arguments[0] + 1)[:2]
+        below = sum(states[half][-1] for half in step.after[1:])
+        states[key] = sweep.number, key, below + len(samples.layout.over(sweep.number, start, stop))
+    if not (new := [key for key in tree if states[key] not in memo]):
+        return memo[states[key_of(0, len(samples.bases))]]
+    steps: Steps = {("sweep",): Step(given, (sweep,))}
+    for key in new:
+        steps |= {
+            half: Step(given, (memo[states[half]],)) for half in tree[key].after[1:] if half not in steps
+        }
+        steps[key] = tree[key]
+    results = compute(steps | {("gather",): Step(gathered, after=tuple(new))}, ("gather",))
+    memo.update((states[key], found) for key, found in zip(new, results, strict=True) if not found.wanted)
+    return results[-1]

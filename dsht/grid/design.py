@@ -1,13 +1,12 @@
 """The structured design: its points as factors, and its recovery."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import replace
 from functools import cached_property
 from typing import Any, cast
 
 import numpy as np
 
-from dsht.basis import Array, Fixed, Product
+from dsht.basis import Array, Product
 from dsht.design import (
     FEWEST_RUNS,
     Analysis,
@@ -22,22 +21,25 @@ from dsht.design import (
     Schedule,
     Steps,
 )
-from dsht.design.protocol import above_tolerance
 from dsht.errors import ModelError
-from dsht.grid import adaptive as growth
-from dsht.grid import cosamp, sweeps
+from dsht.grid.adaptive import FIRST_RUNS, AdaptiveGrid, is_unfinished
+from dsht.grid.cosamp import Variant
+from dsht.grid.fixed import FixedGrid
 from dsht.grid.layout.blocks import Block, Layout, Role
-from dsht.grid.layout.budget import blocks_of, terms_in
-from dsht.grid.layout.drawing import draw
-from dsht.grid.samples import Samples
-from dsht.grid.settings import MAX_RUNS, SET_BY_HAND, Settings
+from dsht.grid.layout.points import GridPoints, varying_bases, varying_inputs
+from dsht.grid.published import Published
+from dsht.grid.samples import GridSamples
+from dsht.grid.settings import SET_BY_HAND, Settings
 from dsht.inputs import Inputs
-from dsht.statistics.accuracy import USABLE
-from dsht.surrogate.record import Fitted, relative_errors
+from dsht.regression.design import regression
+from dsht.statistics.accuracy import USABLE, accuracy_warnings
+from dsht.statistics.logarithm import exponentiated
+from dsht.surrogate import Chaos, Fitted, Note, Validation
+from dsht.surrogate.base import logarithms
 
 _LIGHT = 30_000  # runs of a block times terms, up to which a task spends little time in BLAS
 _HIDDEN = (
-    "a few runs miss by far more than the others. A term of high degree in many inputs does that, and at "
+    "a few runs fit far worse than the others. A term of high degree in many inputs does that, and at "
     "this grid's anchors it would be too small to find. So the error is set to 1"
 )
 
@@ -45,8 +47,8 @@ _HIDDEN = (
 class Grid(Settings, Design):
     """The paper's grid, which finds any function of few terms.
 
-    With `sparsity`, all its runs are planned at once, for up to so many terms. With `runs` instead, it grows
-    in batches until it is exact, has an `error` below `tolerance`, or has spent so many runs.
+    With `sparsity`, all its runs are planned at once, for up to so many terms. With `runs` instead, it is
+    adaptive: it adds batches until it is exact, has an `error` below `tolerance`, or has spent so many runs.
 
     order: the most nonzero entries of a term (d).
 
@@ -69,7 +71,7 @@ class Grid(Settings, Design):
 
     @property
     def adjustable(self) -> frozenset[str]:
-        """A grid that grows can carry on from one whose sparsity was guessed."""
+        """An adaptive grid can carry on from one whose sparsity was guessed."""
         return frozenset({"tolerance", "rounds", *(("runs", "sparsity", *SET_BY_HAND) if self.runs else ())})
 
     @property
@@ -79,44 +81,42 @@ class Grid(Settings, Design):
     def describe(self) -> dict[str, Any]:
         return {key: value for key, value in super().describe().items() if key != "runs" or self.runs}
 
+    def _variant(self, bases: Product) -> Variant:
+        kind = AdaptiveGrid if self.runs else Published if self.pairing == "energy" else FixedGrid
+        return kind(self, varying_bases(bases))
+
     def cost(self, bases: Product, columns: int) -> Cost:
         if bases.copula:
             raise ValueError(
                 "a Grid combines the values of its inputs freely, so it cannot follow correlated inputs; "
                 'use a Scatter (kind = "scatter")'
             )
-        cost = (growth.cost if self.runs else cosamp.cost)(self, _varying(bases), columns)
-        if cost.runs > MAX_RUNS:
-            raise ValueError(
-                f"this grid needs {cost.runs:,} runs, past the limit of {MAX_RUNS:,}; "
-                "lower sparsity or oversampling, or use a scatter design"
-            )
-        return cost
+        return self._variant(bases).cost(columns)
 
     def size(self, bases: Product, runs: Runs) -> int:
         if own := int((~runs.added).sum()):
             return own
-        return growth.FIRST_RUNS if self.runs else sum(one.runs for one in blocks_of(self, _varying(bases)))
+        return FIRST_RUNS if self.runs else self.cost(bases, 1).runs
 
     def propose(self, bases: Product, runs: Runs, evidence: Evidence | None = None) -> Iterable[Points]:
-        """A told grid is one batch. One that grows serves the first outputs that want more runs."""
+        """A fixed-sparsity grid is one batch. An adaptive one serves the first outputs that want more runs."""
+        variant = self._variant(bases)
         if not len(runs.added):
-            layout = growth.first_batch(self, _varying(bases)) if self.runs else draw(self, _varying(bases))
-            return [GridPoints(layout, bases, is_adaptive=bool(self.runs))]
-        if not self.runs or evidence is None or (room := self.runs - len(self.select(bases, runs))) <= 0:
+            return [GridPoints(variant.first_batch(), bases, is_adaptive=bool(self.runs))]
+        room = (self.runs or 0) - len(self.select(bases, runs))
+        if not isinstance(variant, AdaptiveGrid) or evidence is None or room <= 0:
             return []
         for sample in evidence.samples():
-            samples = Samples(self, _varying(bases), _Source(sample))
+            samples = GridSamples(self, variant.bases, _Source(sample, evidence.analysis))
             with evidence.schedule(samples, self._is_light(samples)) as compute:
-                memo = _memo(sample)
-                batch = growth.next_batch(samples, compute, memo, room, evidence.error)
-            if batch:
-                return [GridPoints(batch, bases, is_adaptive=True)]
+                if batch := variant.next_batch(samples, compute, _memo(sample), room, evidence.error):
+                    return [GridPoints(batch, bases, is_adaptive=True)]
         return []
 
     def redraw(self, bases: Product, start: int, stop: int) -> Iterator[Points]:
-        for was_first in () if self.runs else (False, True):
-            yield GridPoints(draw(self, _varying(bases), as_first_released=was_first), bases)
+        if isinstance(variant := self._variant(bases), FixedGrid):
+            for was_first in (False, True):
+                yield GridPoints(variant.first_batch(as_first_released=was_first), bases)
 
     def unpack(self, bases: Product, arrays: Sequence[Array]) -> Factors:
         blocks, nodes, anchors = arrays
@@ -127,7 +127,7 @@ class Grid(Settings, Design):
         return np.flatnonzero(~runs.added | runs.finished)
 
     def scattered(self, runs: Array, sample: Sample) -> Array:
-        source = _Source(sample)
+        source = _Source(sample, Analysis())
         random = np.concatenate([source.random(role) for role in (Role.ESTIMATION, Role.VALIDATION)])
         return runs[np.isin(runs, random) | ~np.isin(runs, source.numbers)]
 
@@ -138,87 +138,73 @@ class Grid(Settings, Design):
                 "correction is no sparser than the model; use a scatter design"
             )
 
-    def shortfall(self, error: float) -> list[str]:
-        return above_tolerance(error, self.tolerance) if self.runs else []
+    @property
+    def goal(self) -> float | None:
+        return self.tolerance if self.runs else None
 
     def first_steps(self, bases: Product) -> Steps:
-        bases = _varying(bases)
-        if self.runs:
-            return sweeps.first_steps(len(bases))
-        return cosamp.one_round(self, blocks_of(self, bases), terms_in(self, bases), None)
+        return self._variant(bases).first_steps()
 
-    def shared(self, bases: Product, sample: Sample) -> Samples:
-        source = _Source(sample)
+    def shared(self, bases: Product, sample: Sample, analysis: Analysis) -> GridSamples:
+        source, variant = _Source(sample, analysis), self._variant(bases)
         for role in (Role.ESTIMATION, Role.VALIDATION):
             if np.isin(source.random(role), sample.runs).sum() < FEWEST_RUNS:
                 raise ModelError("too few runs gave a value")
-        return Samples(self, _varying(bases), source)
+        return GridSamples(self, variant.bases, source, variant.weights)
 
     def recover(
         self, inputs: Inputs, sample: Sample, analysis: Analysis, schedule: Schedule, first: Any = None
     ) -> Recovery:
-        samples = self.shared(inputs.bases, sample)
+        bases, outputs, is_log = inputs.bases, sample.outputs, analysis.is_log(sample.outputs)
+        samples = self.shared(bases, sample, analysis)
         with schedule(samples, self._is_light(samples)) as compute:
-            if self.runs:
-                fitted, may_hide_terms = sweeps.recover(samples, compute, _memo(sample), first)
-            else:
-                fitted, may_hide_terms = cosamp.recover(self, samples.bases, samples.layout, compute, first)
-        indices = np.zeros((len(fitted.indices), len(inputs)), fitted.indices.dtype)
-        indices[:, _varies(inputs.bases)] = fitted.indices
-        fitted = _tested(replace(fitted, indices=indices), inputs.bases, sample)
+            (surrogate, validation), hiding = self._variant(bases).recover(
+                samples, compute, _memo(sample), first
+            )
+        indices = np.zeros((len(surrogate.latent.terms.indices), len(bases)), int)
+        indices[:, varying_inputs(bases)] = surrogate.latent.terms.indices
+        chaos = Chaos(bases, surrogate.latent.terms._replace(indices=indices), surrogate.latent.is_real)
+        fitted = Fitted(chaos, _tested(chaos, validation, sample, is_log))
+        if is_log.any():
+            points = sample.points(self.scattered(sample.runs, sample))
+            fitted = exponentiated(fitted, outputs, is_log, points)
+        if self.runs and fitted.errors.max() > USABLE and is_unfinished(samples.layout):
+            # The terms so far are a coarse model for a regression on the runs that took no part in them.
+            runs = self.scattered(sample.runs, sample)
+            if len(chaos.used):
+                runs = np.setdiff1d(runs, _Source(sample, analysis).random(Role.ESTIMATION))
+            return regression(inputs, sample, runs, analysis, schedule, self.seed, True, chaos.terms.varying)
+        notes = [Note(_HIDDEN, outputs.names_in(slice(k, k + 1))) for k in hiding]
+        notes += accuracy_warnings(fitted, outputs, lambda name: self._remedy(len(indices)))
         return Recovery(
-            fitted,
-            [_HIDDEN] * may_hide_terms,
-            self._remedy(len(indices)),
-            "a structured grid",
-            "Runs that took no part in the recovery.",
-            is_premature=bool(self.runs and fitted.errors.max() > USABLE and growth.is_early(samples)),
+            fitted, notes, len(sample.runs), "a structured grid", "Runs that took no part in the recovery."
         )
 
     def _remedy(self, terms: int) -> str:
         order = "" if self.order is None else "order, "
         if self.sparsity is None:
             return f"raise runs, or else {order}the sizes of the bases"
-        grow = ". To keep these runs, give runs in place of sparsity, and the grid grows from them"
         if terms >= self.sparsity:
             remedy = f"raise sparsity (all {terms} terms are in use), or else {order}the sizes of the bases"
         else:
             remedy = f"raise oversampling, {order}sparsity or the sizes of the bases"
-        return remedy + grow * (self.pairing == "pursuit")
+        if self.pairing == "pursuit":
+            remedy += ". To keep these runs, give runs in place of sparsity, and the grid grows from them"
+        return remedy
 
-    def _is_light(self, samples: Samples) -> bool:
+    def _is_light(self, samples: GridSamples) -> bool:
         runs = max(block.runs for block in samples.layout.blocks)
         return runs * (self.sparsity or runs // 4) < _LIGHT
-
-
-class GridPoints(Factors):
-    """A layout, which knows only the inputs that vary, with the fixed ones put back."""
-
-    dimensions = {"blocks": ("block", "field"), "nodes": ("node",), "anchors": ("anchor", "varying_input")}  # noqa: RUF012
-
-    def __init__(self, layout: Layout, bases: Product, *, is_adaptive: bool = False) -> None:
-        self.layout, self.total, self.is_adaptive = layout, layout.total, is_adaptive
-        self.arrays = np.array(layout.blocks, np.int64), layout.nodes, layout.anchors
-        self._fixed = np.array(
-            [basis.value if isinstance(basis, Fixed) else np.nan for basis in bases], float
-        )
-
-    def points(self, rows: Array) -> Array:
-        if (varies := np.isnan(self._fixed)).all():
-            return self.layout.points(rows)
-        points = np.tile(self._fixed, (len(rows), 1))
-        points[:, varies] = self.layout.points(rows)
-        return points
 
 
 class _Source:
     """The grid's own runs, counted without any that were added between its batches."""
 
-    def __init__(self, sample: Sample) -> None:
-        self._sample = sample
+    def __init__(self, sample: Sample, analysis: Analysis) -> None:
+        self._sample, self._is_log = sample, analysis.is_log(sample.outputs)
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _Source, (self._sample,)
+    def __getstate__(self) -> dict[str, Any]:
+        return {"_sample": self._sample, "_is_log": self._is_log}  # without what is cached
 
     @cached_property
     def _batches(self) -> list[tuple[int, GridPoints]]:
@@ -237,7 +223,7 @@ class _Source:
         return self.numbers[np.concatenate([self.grid.runs_of(b) for b in self.grid.with_role(role)])]
 
     def values(self, runs: range) -> Array:
-        return self._sample.values(self.numbers[runs.start : runs.stop])
+        return logarithms(self._sample.values(self.numbers[runs.start : runs.stop]), self._is_log)
 
 
 def _memo(sample: Sample) -> dict[Any, Any]:
@@ -251,24 +237,10 @@ def _memo(sample: Sample) -> dict[Any, Any]:
     return memo
 
 
-def _varies(bases: Product) -> list[int]:
-    return [j for j, basis in enumerate(bases) if not isinstance(basis, Fixed)]
-
-
-def _varying(bases: Product) -> Product:
-    columns = _varies(bases)
-    return bases if len(columns) == len(bases) else Product([bases[j] for j in columns])
-
-
-def _tested(fitted: Fitted, bases: Product, sample: Sample) -> Fitted:
+def _tested(chaos: Chaos, validation: Validation, sample: Sample, is_log: Array) -> Validation:
     """Added runs join the held-out ones, and the error is the larger of those with and without them."""
     if not len(runs := sample.runs[sample.added]):
-        return fitted
-    values, predicted = (
-        sample.values(runs),
-        bases.combine(sample.points(runs), fitted.indices, fitted.coefficients),
-    )
-    observed = np.concatenate([fitted.observed, values])
-    predicted = np.concatenate([fitted.predicted, predicted if np.iscomplexobj(values) else predicted.real])
-    errors = np.maximum(fitted.errors, relative_errors(observed, predicted))
-    return replace(fitted, errors=errors, observed=observed, predicted=predicted)
+        return validation
+    observed = np.concatenate([validation.observed, logarithms(sample.values(runs), is_log)])
+    predicted = np.concatenate([validation.predicted, chaos.predict(sample.points(runs))])
+    return Validation.of(observed, predicted).at_least(validation.errors)

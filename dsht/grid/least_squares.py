@@ -87,12 +87,10 @@ def solve(matrix: Array, values: Array, products: Array | None = None) -> tuple[
     return refined(columns(matrix, solution.kept), values, solution)
 
 
-def refined(
-    matrix: Array, values: Array, solution: Solution, ridge: Array | float = 0
-) -> tuple[Solution, Array]:
+def refined(matrix: Array, values: Array, solution: Solution) -> tuple[Solution, Array]:
     """One step of refinement wins back the digits that Aᴴ·A costs. `matrix` has only the kept columns."""
     first = solution.coefficients
-    coefficients = first + solution.apply(adjoint_times(matrix, values - matrix @ first) - ridge * first)
+    coefficients = first + solution.apply(adjoint_times(matrix, values - matrix @ first))
     return solution._replace(coefficients=coefficients), values - matrix @ coefficients
 
 

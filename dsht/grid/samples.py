@@ -1,16 +1,18 @@
 """The grid's values, block by block, and what an expansion leaves of them."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from dsht.basis import Array, Product
+from dsht.basis.linalg import added_up, distinct_rows
 from dsht.basis.product import batches
 from dsht.grid.layout.blocks import Block, Layout, Role
 from dsht.grid.layout.budget import terms_in
 from dsht.grid.settings import Settings
+from dsht.surrogate import Terms
 from dsht.surrogate.scaling import Scaling
 
 LEADING, RANDOM = 8, 4  # mixtures that stand for many outputs in the search
@@ -27,11 +29,6 @@ class Source(Protocol):
         """`(len(runs), columns)`, with NaN for a failed run."""
 
 
-class Terms(NamedTuple):
-    indices: Array  # (terms, inputs)
-    coefficients: Array  # (terms, columns)
-
-
 class View(NamedTuple):
     """All runs of a sweep that vary one range of inputs."""
 
@@ -41,14 +38,21 @@ class View(NamedTuple):
     residual: Array  # what the known terms leave of H
 
 
-class Samples:
+class GridSamples:
     """What every step of the recovery is given.
 
     The search sees the outputs in comparable units, and many of them as a few mixtures.
     """
 
-    def __init__(self, grid: Settings, bases: Product, source: Source) -> None:
-        self.grid, self.bases, self.source = grid, bases, source
+    def __init__(
+        self,
+        grid: Settings,
+        bases: Product,
+        source: Source,
+        weights: Callable[[Array], Array | None] = lambda points: None,
+    ) -> None:
+        """`weights` gives those of estimation points, if they need any."""
+        self.grid, self.bases, self.source, self.weights = grid, bases, source, weights
         self.sparsity = terms_in(grid, bases)
         self.floor = rounding_floor(bases)
 
@@ -111,8 +115,12 @@ class Samples:
         """
         block, outside = self.layout.blocks[b], indices.copy()
         outside[:, block.start : block.stop] = 0
-        parts, which = distinct_rows(indices[:, block.start : block.stop])
-        return parts, which, self.bases.matrix(self.layout.anchors_of(b), outside)
+        first, which = distinct_rows(indices[:, block.start : block.stop])
+        return (
+            indices[first, block.start : block.stop],
+            which,
+            self.bases.matrix(self.layout.anchors_of(b), outside),
+        )
 
     def residual(
         self, b: int, known: Terms, values: Array | None = None, nodes: Array | None = None
@@ -140,20 +148,6 @@ class Samples:
         values = np.concatenate([self.block(b) for b in numbers])
         residual = self.residual(numbers[0], known, values, nodes)
         return View([self.layout.blocks[b] for b in numbers], nodes, values, residual)
-
-
-def distinct_rows(indices: Array) -> tuple[Array, Array]:
-    """The distinct rows, as they first appear, and which of them each row is."""
-    rows = np.ascontiguousarray(indices).view(f"V{indices.itemsize * indices.shape[1]}").ravel()
-    _, first, which = np.unique(rows, return_index=True, return_inverse=True)
-    return indices[np.sort(first)], np.argsort(np.argsort(first))[which]
-
-
-def added_up(rows: Array, places: Array, count: int) -> Array:
-    """`count` sums, to which each row is added at its place."""
-    sums = np.zeros((count, *rows.shape[1:]), rows.dtype)
-    np.add.at(sums, places, rows)
-    return sums
 
 
 def rounding_floor(bases: Product) -> float:

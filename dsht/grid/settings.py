@@ -2,12 +2,13 @@
 
 from dataclasses import KW_ONLY, dataclass
 
+from dsht.design.protocol import checked_tolerance
 from dsht.errors import finite_number, suggestion, whole_number
 
 PAIRINGS = ("pursuit", "energy")
 MAX_RUNS = 10_000_000
 _SIZES = ("entry_anchors", "pair_points", "pair_anchors", "estimation_points", "proxies", "rounds")
-SET_BY_HAND = ("oversampling", "validation_points", *_SIZES)  # what a grid that grows finds for itself
+SET_BY_HAND = ("oversampling", "validation_points", *_SIZES)  # what an adaptive grid finds for itself
 
 
 @dataclass(frozen=True)
@@ -50,22 +51,19 @@ class Settings:
         if (self.sparsity is None) == (self.runs is None):
             raise ValueError(
                 "a grid needs sparsity = ... (the number of terms) or runs = ... (the most that it may spend "
-                "to find that number)" + ", but not both" * (self.runs is not None)
+                "to find that number)" + ("" if self.runs is None else ", but not both")
             )
         if self.runs is not None:
             checked["runs"] = whole_number("runs", self.runs, most=MAX_RUNS)
-            self._require_free_to_grow()
+            self._require_adaptive()
         for name, value in checked.items():
             object.__setattr__(self, name, value)
 
-    def _require_free_to_grow(self) -> None:
+    def _require_adaptive(self) -> None:
         for name in ("pairing", *SET_BY_HAND):
             if getattr(self, name) != getattr(Settings, name):
                 raise ValueError(
-                    f"{name} goes with sparsity, not with runs: a grid that grows chooses that for itself"
+                    f"{name} goes with sparsity, not with runs: an adaptive grid chooses that for itself"
                 )
-        if self.tolerance is not None and self.tolerance >= 1:
-            raise ValueError(
-                f"tolerance ({self.tolerance:g}) must be below 1: it is a share of the output's standard "
-                "deviation, so 0.01 asks for one percent"
-            )
+        if self.tolerance is not None:
+            checked_tolerance(self.tolerance)

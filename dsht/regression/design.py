@@ -11,14 +11,16 @@ import numpy as np
 
 from dsht.basis import Array, Choice, Fixed, Product
 from dsht.design import FEWEST_RUNS, Analysis, Cost, Design, Evidence, Recovery, Runs, Sample, Schedule
-from dsht.design.protocol import above_tolerance
+from dsht.design.protocol import checked_tolerance
 from dsht.design.steps import mapped
-from dsht.errors import ModelError, finite_number, whole_number
+from dsht.errors import ModelError, whole_number
 from dsht.inputs import Inputs
 from dsht.inputs.one_hot import OneHot
-from dsht.regression.analysis import analyse
+from dsht.regression.analysis import Observations, analyse
 from dsht.regression.folds import MOST_RUNS, fold_counts
 from dsht.regression.maximin import maximin_order
+from dsht.regression.pipeline.conversion import converted
+from dsht.surrogate import Terms
 
 MAX_RUNS = 1_000_000
 GROUP = 8  # inputs that share a Sobol sequence
@@ -51,13 +53,7 @@ class Scatter(Design):
         object.__setattr__(self, "runs", whole_number("runs", self.runs, FEWEST_RUNS, MAX_RUNS))
         object.__setattr__(self, "seed", whole_number("seed", self.seed, 0))
         if self.tolerance is not None:
-            tolerance = finite_number("tolerance", self.tolerance, positive=True)
-            if tolerance >= 1:
-                raise ValueError(
-                    f"tolerance ({tolerance:g}) must be below 1: it is a share of the output's standard "
-                    "deviation, so 0.01 asks for one percent"
-                )
-            object.__setattr__(self, "tolerance", tolerance)
+            object.__setattr__(self, "tolerance", checked_tolerance(self.tolerance))
 
     def cost(self, bases: Product, columns: int) -> Cost:
         points, searched = 8 * self.runs * len(bases), min(self.runs, MOST_RUNS) * min(self.runs, 3000)
@@ -97,28 +93,13 @@ class Scatter(Design):
     def recover(
         self, inputs: Inputs, sample: Sample, analysis: Analysis, schedule: Schedule, first: Any = None
     ) -> Recovery:
-        if len(runs := sample.runs) < FEWEST_RUNS:
-            raise ModelError("too few runs gave a value")
-        fitted, warnings, remedy = analyse(
-            inputs,
-            sample.outputs,
-            sample.points(runs),
-            sample.values(runs),
-            analysis=analysis,
-            seed=self.seed,
-            numbers=runs,
-            designed=not sample.added.any(),
-            filled=(~sample.added).sum() >= self._first_round(inputs.bases),
-            map=partial(mapped, schedule),
-            gradients=sample.gradients(),
-        )
-        kinds = {"space-filling points": not sample.added.all(), "runs made elsewhere": sample.added.any()}
-        method = ", and ".join(kind for kind, is_there in kinds.items() if is_there)
-        validation = "Each run is predicted by a search that did not see it (cross-validation)."
-        return Recovery(fitted, warnings, remedy, method, validation, is_repeatable=True)
+        is_covering = (~sample.added).sum() >= self._first_round(inputs.bases)
+        found = regression(inputs, sample, sample.runs, analysis, schedule, self.seed, is_covering)
+        return found._replace(is_repeatable=True)
 
-    def shortfall(self, error: float) -> list[str]:
-        return above_tolerance(error, self.tolerance)
+    @property
+    def goal(self) -> float | None:
+        return self.tolerance
 
     def points(self, bases: Product, start: int, stop: int) -> Array:
         """Runs `start` … `stop - 1`, shape `(runs, inputs)`. The first k meet all of k labels."""
@@ -172,6 +153,40 @@ class Scatter(Design):
 
     def _first_round(self, bases: Product) -> int:
         return max(2 * BLOCK, 2 * len(_varying(bases)))
+
+
+def regression(
+    inputs: Inputs,
+    sample: Sample,
+    runs: Array,
+    analysis: Analysis,
+    schedule: Schedule,
+    seed: int,
+    is_covering: bool,
+    coarse: Terms | None = None,
+) -> Recovery:
+    """The fit of those `runs` of a sample, which lie all over the inputs' range."""
+    if len(runs) < FEWEST_RUNS:
+        raise ModelError("too few runs gave a value")
+    outputs, added = sample.outputs, sample.added[np.isin(sample.runs, runs)]
+    if analysis.coarse:
+        coarse = converted(analysis.coarse, inputs.bases, outputs, analysis.is_log(outputs))
+    gradients = sample.gradients() if len(runs) == len(sample.runs) else None
+    observations = Observations(
+        inputs,
+        outputs,
+        sample.points(runs),
+        sample.values(runs),
+        runs,
+        gradients,
+        not added.any(),
+        is_covering,
+    )
+    fitted, notes = analyse(observations, analysis, seed, partial(mapped, schedule), coarse)
+    kinds = {"space-filling points": not added.all(), "runs made elsewhere": added.any()}
+    method = ", and ".join(kind for kind, is_there in kinds.items() if is_there)
+    validation = "Each run is predicted by a fit that did not see it (cross-validation)."
+    return Recovery(fitted, notes, len(runs), method, validation)
 
 
 def _varying(bases: Product) -> list[int]:

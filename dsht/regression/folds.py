@@ -1,14 +1,16 @@
 """Which runs a search learns from, and which are held out from it."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from dsht.basis import Array, Product
+from dsht.basis.linalg import added_up, distinct_rows
 from dsht.design import FEWEST_RUNS
 
 MOST_RUNS = 20_000  # that a search reads; the others only refine its coefficients
-MOST_VALUES = 2**22  # runs times inputs
+MOST_COORDINATES = 2**22  # runs times inputs
 ENOUGH_HELD_OUT = 1000
 
 
@@ -25,7 +27,7 @@ class Folds:
     def of(cls, bases: Product, points: Array, seed: int, effective: Array | None = None) -> "Folds":
         """Runs share a fold if they agree in the `effective` inputs, by default in all."""
         rng = np.random.default_rng(seed)
-        first_run, site = alike(points + 0.0)  # -0.0 is 0.0
+        first_run, site = distinct_rows(points + 0.0)  # -0.0 is 0.0
         if len(first_run) < len(points) and _exhausted(bases, points[first_run]):
             first_run = site = cluster = np.arange(len(points))
         else:
@@ -33,7 +35,7 @@ class Folds:
             low, high = np.quantile(points[first_run[: 5 * MOST_RUNS]], [0.05, 0.95], axis=0)
             step = np.where(high > low, 1e-4 * (high - low), 1e-4 * np.ptp(points, axis=0) + 1e-300)
             cells = np.rint((points[first_run] - low) / step + 0.123) + 0.0
-            cluster = alike(cells if effective is None else cells[:, effective])[1]
+            cluster = distinct_rows(cells if effective is None else cells[:, effective])[1]
         clusters = int(cluster.max(initial=-1)) + 1
         if clusters < FEWEST_RUNS:
             raise ValueError(
@@ -41,7 +43,7 @@ class Folds:
                 f"and a fit needs at least {FEWEST_RUNS}"
             )
         order = rng.permutation(len(first_run))
-        searched = order[: min(MOST_RUNS, max(1000, MOST_VALUES // len(bases)))]
+        searched = order[: min(MOST_RUNS, max(1000, MOST_COORDINATES // len(bases)))]
         present, cluster = np.unique(cluster[searched], return_inverse=True)
         folds, count = fold_counts(len(present), len(searched))
         fold = rng.permutation(len(present))[cluster] % folds
@@ -49,11 +51,14 @@ class Folds:
 
     def averaged(self, values: Array) -> Array:
         """`(sites, columns)` from `(runs, columns)`."""
-        sums = np.zeros((len(self.first_run), values.shape[1]), values.dtype)
-        np.add.at(sums, self.site, values)
-        return sums / np.bincount(self.site)[:, None]
+        return added_up(values, self.site, len(self.first_run)) / np.bincount(self.site)[:, None]
 
     @property
+    def searched(self) -> Array:
+        """A run at each site that is searched."""
+        return self.first_run[: len(self.fold)]
+
+    @cached_property
     def held_out(self) -> Array:
         """The runs that are predicted without being seen."""
         return np.flatnonzero(np.isin(self.site, np.flatnonzero(self.fold < self.count)))
@@ -63,14 +68,6 @@ def fold_counts(distinct: int, searched: int) -> tuple[int, int]:
     """How many folds there are, and how many of them are held out in turn."""
     folds = min(distinct, 10 if distinct < 64 else 5)
     return folds, min(folds, -(-ENOUGH_HELD_OUT * folds // searched))
-
-
-def alike(rows: Array) -> tuple[Array, Array]:
-    """The first of each set of equal rows, and the set of each row."""
-    whole = np.ascontiguousarray(rows).view(f"V{rows.itemsize * rows.shape[1]}")[:, 0]
-    _, first, which = np.unique(whole, return_index=True, return_inverse=True)
-    order = np.argsort(first)  # by position, so that the units of the inputs do not matter
-    return first[order], np.argsort(order)[which]
 
 
 def _exhausted(bases: Product, points: Array) -> bool:

@@ -4,5 +4,3 @@ from dsht.report.frames import to_pandas, to_xarray
 from dsht.report.page import write_page
 from dsht.report.plots.catalogue import plot
 from dsht.report.summary import html_summary, text_summary
-
-__all__ = ["html_summary", "plot", "text_summary", "to_pandas", "to_xarray", "write_page"]

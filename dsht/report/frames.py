@@ -58,7 +58,7 @@ def _coefficients(pandas: Any, series: Series) -> Any:
     parts = parts_of(series)
     index = pandas.MultiIndex.from_arrays(list(series.indices.T), names=series.input_names)
     columns = pandas.Index(parts.coefficient_labels, name="output")
-    frame = pandas.DataFrame(parts.fitted.coefficients, index, columns, copy=True)
+    frame = pandas.DataFrame(parts.surrogate.latent.terms.coefficients, index, columns, copy=True)
     frame.attrs |= {"convention": NOT_ORTHONORMAL} if parts.inputs.correlation else {}
     return frame
 
@@ -84,7 +84,7 @@ def _axes(outputs: Outputs, taken: Iterable[str]) -> dict[str, Array]:
 
 def to_xarray(series: Series) -> Any:
     xarray = optional("xarray", "frames")
-    sobol, (inputs, outputs, fitted, record, _) = series.sobol(), parts_of(series)
+    sobol, (inputs, outputs, (surrogate, validation), record) = series.sobol(), parts_of(series)
     figures = {
         "mean": ((), series.mean),
         "std": ((), series.std),
@@ -95,8 +95,8 @@ def to_xarray(series: Series) -> Any:
         "first_interval": (("bound", "input"), sobol.first_interval),
         "total_interval": (("bound", "input"), sobol.total_interval),
         "coefficients": (("term",), series.coefficients),
-        "observed": (("held_out",), outputs.shaped(fitted.observed)),
-        "predicted": (("held_out",), outputs.shaped(fitted.predicted)),
+        "observed": (("held_out",), outputs.shaped(validation.observed)),
+        "predicted": (("held_out",), outputs.shaped(validation.predicted)),
     }
     if inputs.correlation:
         figures["shapley"] = (("input",), series.shapley())
@@ -107,7 +107,7 @@ def to_xarray(series: Series) -> Any:
         last = list(axes) if series.axis else ["output"]
     variables = {name: ((*dims, *last), np.array(values)) for name, (dims, values) in figures.items()}
     variables["indices"] = (("term", "input"), np.array(series.indices))
-    if fitted.is_log.any():
+    if surrogate.is_log.any():
         variables["coefficients_of"] = (
             tuple(last),
             outputs.shaped(np.array(parts_of(series).coefficient_labels)),

@@ -29,19 +29,19 @@ _REACH, _PIECES, _MOST_PIECES, _DEGREE = 8, 64, 4000, 12
 
 def module_source(parts: Parts) -> Iterator[str]:
     """The module's text, in pieces. What cannot be exported is refused before the first is asked for."""
-    inputs, fitted = parts.inputs, parts.fitted
+    inputs, terms = parts.inputs, parts.surrogate.latent.terms
     scored: list[Marginal] = []
-    degrees = np.abs(fitted.indices).max(axis=0, initial=0).tolist()
+    degrees = np.abs(terms.indices).max(axis=0, initial=0).tolist()
     systems = [_system(*each, scored) for each in zip(inputs.names, inputs.bases, degrees, strict=True)]
     return _source(parts, systems, [_score_pieces(marginal) for marginal in scored])
 
 
 def _source(parts: Parts, systems: list[dict[str, Any]], scores: list[Array]) -> Iterator[str]:
-    inputs, outputs, fitted = parts.inputs, parts.outputs, parts.fitted
+    inputs, outputs, terms = parts.inputs, parts.outputs, parts.surrogate.latent.terms
     code = files("dsht.report").joinpath("standalone.py").read_text(encoding="utf-8")
     yield _docstring("\n".join(_description(parts, bool(scores))))
     yield code[code.index("\nfrom ") : code.index(_DATA)] + _DATA
-    yield f"IS_REAL = {bool(parts.real)}  # if so, the surrogate is the real part of the sum\n"
+    yield f"IS_REAL = {bool(parts.is_real)}  # if so, the surrogate is the real part of the sum\n"
     yield f"ARE_NAMED = {bool(inputs.named)}  # if not, a data frame's columns may also be taken in order\n"
     yield "\n# An input's functions take t = (x - shift) / scale; for some kinds, log(x - origin) or the\n"
     yield "# normal score stands for x. b[n+1] P[n+1] = (t - a[n]) P[n] - b[n] P[n-1] gives polynomials.\n"
@@ -56,7 +56,7 @@ def _source(parts: Parts, systems: list[dict[str, Any]], scores: list[Array]) ->
     for output in outputs:
         columns = outputs.columns(output.name)
         entry: dict = {"name": output.name, "shape": output.shape, "columns": (columns.start, columns.stop)}
-        entry["log"] = bool(fitted.is_log[columns.start])
+        entry["log"] = bool(parts.surrogate.is_log[columns.start])
         yield f"    {entry | ({'axis': vars(output.axis)} if output.axis else {})!r},\n"
     yield "]\nSCORES = ["
     for pieces in scores:
@@ -65,15 +65,15 @@ def _source(parts: Parts, systems: list[dict[str, Any]], scores: list[Array]) ->
     # Tables are text, because Python needs far more memory to compile a long list of numbers.
     yield "]\n\n# A line for each term, of factors input:degree. Degree 0 is the constant 1.\n"
     yield 'INDICES = _indices("""\n'
-    for index in fitted.indices:
+    for index in terms.indices:
         used = np.flatnonzero(index)
         yield (" ".join(map("{}:{}".format, used.tolist(), index[used].tolist())) or "0:0") + "\n"
     yield '""")\n\n# A line for each term, with a number for each column of the outputs.\nCOEFFICIENTS = '
-    if np.iscomplexobj(fitted.coefficients):
-        yield from _table(np.ascontiguousarray(fitted.coefficients, complex).view(float))
+    if np.iscomplexobj(terms.coefficients):
+        yield from _table(np.ascontiguousarray(terms.coefficients, complex).view(float))
         yield ".view(complex)  # from pairs of real and imaginary parts"
     else:
-        yield from _table(fitted.coefficients)
+        yield from _table(terms.coefficients)
     yield "\n"
 
 
@@ -103,7 +103,8 @@ def _system(name: str, basis: Basis, degree: int, scored: list[Marginal]) -> dic
         if variable["kind"] == "log":
             system |= {"kind": "polynomials in log", "origin": float(variable["origin"])}
         elif variable["kind"] == "score":
-            scored += [basis.marginal] * (basis.marginal not in scored)
+            if basis.marginal not in scored:
+                scored.append(basis.marginal)
             system |= {"kind": "polynomials in the normal score", "scores": scored.index(basis.marginal)}
     else:
         low, high = basis.support
@@ -127,15 +128,15 @@ def _score_pieces(marginal: Marginal) -> Array:
         low, high = knots[:-1], knots[1:]
         z = marginal.score(low + (high - low) * (nodes[:, None] + 1) / 2)
         series = chebyshev.chebfit(nodes, z, _DEGREE)
-        misses = np.abs(chebyshev.chebval(nodes, series).T - z).max(axis=0)
+        errors = np.abs(chebyshev.chebval(nodes, series).T - z).max(axis=0)
         # The score itself is only as good as the last digits of x and of its probability.
         noise = np.exp(np.minimum(z**2, _REACH**2).max(axis=0) / 2)
         noise += np.ptp(z, axis=0) * np.maximum(np.abs(low), np.abs(high)) / (high - low)
-        if not (rough := misses > 100 * eps * noise).any():
+        if not (rough := errors > 100 * eps * noise).any():
             break
         finer = np.union1d(knots, low[rough] / 2 + high[rough] / 2)
         if not len(knots) < len(finer) <= _MOST_PIECES:
-            warn(f"the module has the normal score of {marginal} only to {misses[rough].max():.1g}")
+            warn(f"the module has the normal score of {marginal} only to {errors[rough].max():.1g}")
             break
         knots = finer
     return np.column_stack([low, high, series.T])
@@ -143,7 +144,10 @@ def _score_pieces(marginal: Marginal) -> Array:
 
 def _description(parts: Parts, has_scores: bool) -> Iterator[str]:
     inputs, outputs, fitted = parts.inputs, parts.outputs, parts.fitted
-    terms, runs = counted(len(fitted.indices), "term"), counted(parts.record.done, "run")
+    terms, runs = (
+        counted(len(fitted.surrogate.latent.terms.indices), "term"),
+        counted(parts.record.done, "run"),
+    )
     yield f"A surrogate of {terms} from {runs}, written by dsht {__version__}. It needs only NumPy.\n"
     yield "predict(points) takes an array (runs, inputs), one point, or a data frame or dict of columns."
     yield "Outside the inputs' ranges it extrapolates without a warning, and the error says nothing there."
@@ -159,19 +163,21 @@ def _description(parts: Parts, has_scores: bool) -> Iterator[str]:
         columns = outputs.columns(output.name)
         facts = [f"shape {output.shape}" if output.shape else "a number"]
         facts += [f"along {output.axis.name}"] if output.axis else []
-        facts += ["complex"] * (not parts.real)
-        facts += [f"columns {columns.start}:{columns.stop}"] * (len(outputs) > 1)
-        facts += ["the exponential of the sum"] * bool(fitted.is_log[columns.start])
+        facts += [] if parts.is_real else ["complex"]
+        facts += [f"columns {columns.start}:{columns.stop}"] if len(outputs) > 1 else []
+        facts += ["the exponential of the sum"] if fitted.surrogate.is_log[columns.start] else []
         error = number(pooled_error(fitted.select(columns)), 2)
         yield f"    {output.name}: {', '.join(facts)}; error {error}"
     yield "\nThe error is the estimated RMS error on unseen points, over the output's standard deviation."
-    yield "\nWarnings:" if parts.record.notes else "\nThe result came with no warnings."
-    yield from (f"    - {note}" for note in parts.record.notes)
+    yield "\nWarnings:" if parts.record.warnings else "\nThe result came with no warnings."
+    yield from (f"    - {note}" for note in parts.record.warnings)
 
 
 def _range(basis: Basis) -> str:
     if isinstance(basis, Choice):
-        return f"one of {list(basis.values)}" + ", or in an array of numbers its position" * basis.is_text
+        return f"one of {list(basis.values)}" + (
+            ", or in an array of numbers its position" if basis.is_text else ""
+        )
     low, high = basis.support
     if low == high:
         return f"fixed at {low:.10g}; its column is not used"

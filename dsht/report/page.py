@@ -14,7 +14,7 @@ from dsht.errors import listing, optional
 from dsht.report.plots.catalogue import picture
 from dsht.report.quantity import leading, least_accurate, quantities
 from dsht.report.summary import (
-    Table,
+    TextTable,
     correlation_table,
     extent,
     interactions_table,
@@ -109,7 +109,7 @@ def facts(series: Series) -> list[tuple[str, str]]:
     return [(shown(key, 40), shown(value, 500)) for key, value in rows if value]
 
 
-def inputs_table(series: Series) -> Table:
+def inputs_table(series: Series) -> TextTable:
     highest = np.abs(series.indices).max(axis=0, initial=0)
     rows = []
     for name, basis, top in zip(
@@ -120,7 +120,7 @@ def inputs_table(series: Series) -> Table:
             [shown(name), distribution, _usual_range(basis), functions, f"{basis.size:,}", f"{top:,}"]
         )
     header = ["input", "distribution", "5% to 95%", "basis", "size", "highest index used"]
-    return Table("", header, rows, more(len(series.input_names) - len(rows), "input"))
+    return TextTable("", header, rows, more(len(series.input_names) - len(rows), "input"))
 
 
 def _usual_range(basis: Basis) -> str:
@@ -149,13 +149,13 @@ def _system(basis: Basis) -> tuple[str, str]:
     return "that of the basis", shown(description["class"], 60)
 
 
-def reasons_table(series: Series) -> Table:
+def reasons_table(series: Series) -> TextTable:
     counts = Counter(failure.reason for failure in series.failures)
     rows = [[shown(reason, 400), f"{count:,}"] for reason, count in counts.most_common(MOST_REASONS)]
-    return Table("", ["reason", "runs"], rows, more(len(counts) - len(rows), "reason"))
+    return TextTable("", ["reason", "runs"], rows, more(len(counts) - len(rows), "reason"))
 
 
-def failures_table(series: Series) -> Table:
+def failures_table(series: Series) -> TextTable:
     names = [shown(name, 24) for name in series.input_names[:MOST_COORDINATES]]
     rest = more(len(series.input_names) - len(names), "input")
     rows = []
@@ -166,4 +166,4 @@ def failures_table(series: Series) -> Table:
         )
         coordinates = [f"{name} = {value}" for name, value in zip(names, values, strict=False)]
         rows.append([str(run), ", ".join(filter(None, [*coordinates, rest])), shown(reason, 400)])
-    return Table("", ["run", "point", "reason"], rows, more(len(series.failures) - len(rows), "run"))
+    return TextTable("", ["run", "point", "reason"], rows, more(len(series.failures) - len(rows), "run"))

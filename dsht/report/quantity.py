@@ -7,11 +7,11 @@ import numpy as np
 
 from dsht.basis import Array
 from dsht.basis.choice import Label
-from dsht.statistics.accuracy import held_out_std, pooled_error, reported
+from dsht.statistics.accuracy import pooled_error, reported
 from dsht.statistics.series import Series, main_effect, parts_of, pooled_sobol
 from dsht.statistics.sobol import Sobol, shapley_effects
+from dsht.surrogate import Fitted
 from dsht.surrogate.outputs import Output, Outputs
-from dsht.surrogate.record import relative_errors
 from dsht.wording import beside, number
 
 
@@ -26,7 +26,7 @@ class Quantity:
         self.is_map = sum(size > 1 for size in self.output.shape) == 2
 
     def entry(self, k: int) -> "Quantity":
-        return Quantity(Series(*self.parts.select(slice(k, k + 1), Outputs((self.output.entry(k),)))))
+        return Quantity(Series(self.parts.select(slice(k, k + 1), Outputs((self.output.entry(k),)))))
 
     @cached_property
     def main_entry(self) -> "Quantity":
@@ -40,8 +40,8 @@ class Quantity:
     @property
     def held_out_error(self) -> float:
         """The part of `error` that held-out runs show. The rest is expected away from the runs."""
-        fitted = self.parts.fitted
-        return pooled_error(replace(fitted, errors=relative_errors(fitted.observed, fitted.predicted)))
+        surrogate, validation = self.parts.fitted
+        return pooled_error(Fitted(surrogate, replace(validation, errors=validation.held_out_errors)))
 
     @property
     def varies(self) -> bool:
@@ -52,7 +52,7 @@ class Quantity:
         """Mean and standard deviation as text; for a field, their ranges."""
         mean, std = np.ravel(self.series.mean), np.ravel(self.series.std)
         if not self.is_field:
-            spread = max(std[0], self.error * held_out_std(self.parts.fitted)[0])
+            spread = max(std[0], self.error * self.parts.validation.std[0])
             return beside(mean[0], spread), number(std[0])
         prefix, mean = ("modulus ", np.abs(mean)) if np.iscomplexobj(mean) else ("", mean)
         low, high = (beside(end, max(np.ptp(mean), std.max())) for end in (mean.min(), mean.max()))
@@ -86,7 +86,7 @@ class Quantity:
                 zip(one.values, main_effect(self.series, j, one.coordinates).tolist(), strict=True)
             )
             for j, one in inputs.choices.items()
-            if self.parts.real and not self.is_field
+            if self.parts.is_real and not self.is_field
         }
 
     def leaders(self, most: int) -> list[int]:
@@ -99,7 +99,7 @@ class Quantity:
 def quantities(series: Series) -> list[Quantity]:
     parts = parts_of(series)
     return [
-        Quantity(Series(*parts.select(columns, Outputs((one,))))) for one, columns in reported(parts.outputs)
+        Quantity(Series(parts.select(columns, Outputs((one,))))) for one, columns in reported(parts.outputs)
     ]
 
 

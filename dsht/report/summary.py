@@ -22,7 +22,7 @@ MOST_CHOICES, MOST_LABELS = 3, 20
 MOST_WARNINGS = 10
 
 
-class Table(NamedTuple):
+class TextTable(NamedTuple):
     """Text throughout. The first column names the row."""
 
     title: str
@@ -31,16 +31,17 @@ class Table(NamedTuple):
     note: str = ""
 
 
-def moments_table(found: list[Quantity], most: int, name_width: int) -> Table:
+def moments_table(found: list[Quantity], most: int, name_width: int) -> TextTable:
     """Several outputs also get their leading input, since not all of them get a table of indices."""
     header, rows, several = ["output", "mean", "std", "error", "terms"], [], len(found) > 1
     for quantity in leading(found, most):
         size = " x ".join(f"{length:,}" for length in quantity.output.shape)
-        label = shown(quantity.label, name_width) + f" ({size} values)" * quantity.is_field
+        label = shown(quantity.label, name_width) + (f" ({size} values)" if quantity.is_field else "")
         row = [label, *quantity.moments, number(quantity.error, 2), f"{len(quantity.series.indices):,}"]
         rows.append([*row, _leading_input(quantity)] if several else row)
-    header += [f"leading input ({'Shapley effect' if found[0].is_correlated else 'total index'})"] * several
-    return Table("", header, rows, more(len(found) - len(rows), "output"))
+    if several:
+        header.append(f"leading input ({'Shapley effect' if found[0].is_correlated else 'total index'})")
+    return TextTable("", header, rows, more(len(found) - len(rows), "output"))
 
 
 def _leading_input(quantity: Quantity) -> str:
@@ -50,10 +51,16 @@ def _leading_input(quantity: Quantity) -> str:
     return f"{shown(quantity.sobol.names[j], 32)} ({share(quantity.importance[j])})"
 
 
-def sobol_table(quantity: Quantity, most: int, name_width: int = 200) -> Table:
-    title = f"Sobol indices of {shown(quantity.label, name_width)}" + ", over the field" * quantity.is_field
+def _title(figures: str, quantity: Quantity, name_width: int) -> str:
+    return (
+        f"{figures} of {shown(quantity.label, name_width)}{', over the field' if quantity.is_field else ''}"
+    )
+
+
+def sobol_table(quantity: Quantity, most: int, name_width: int = 200) -> TextTable:
+    title = _title("Sobol indices", quantity, name_width)
     if not quantity.varies:
-        return Table(title, [], [], why_undefined(quantity))
+        return TextTable(title, [], [], why_undefined(quantity))
     sobol, inputs = quantity.sobol, quantity.leaders(most)
     rest = quantity.ranking[len(inputs) :]
     firsts, totals = sobol.first_interval.T, sobol.total_interval.T
@@ -66,40 +73,40 @@ def sobol_table(quantity: Quantity, most: int, name_width: int = 200) -> Table:
         for j in inputs
     ]
     note = f"{more(len(rest), 'input')}, together {share(sobol.group(rest).total)} in total" if rest else ""
-    return Table(title, ["input", "first", "interval", "total", "interval"], rows, note)
+    return TextTable(title, ["input", "first", "interval", "total", "interval"], rows, note)
 
 
-def shapley_table(quantity: Quantity, most: int, name_width: int = 200) -> Table:
-    title = f"Shapley effects of {shown(quantity.label, name_width)}" + ", over the field" * quantity.is_field
+def shapley_table(quantity: Quantity, most: int, name_width: int = 200) -> TextTable:
+    title = _title("Shapley effects", quantity, name_width)
     if not quantity.varies:
-        return Table(title, [], [], why_undefined(quantity))
+        return TextTable(title, [], [], why_undefined(quantity))
     inputs, effects = quantity.leaders(most), quantity.shapley
     rows = [[shown(quantity.sobol.names[j], name_width), share(effects[j])] for j in inputs]
     rest = quantity.ranking[len(inputs) :]
     note = f"{more(len(rest), 'input')}, together {share(effects[rest].sum())}" if rest else ""
-    return Table(title, ["input", "share"], rows, note)
+    return TextTable(title, ["input", "share"], rows, note)
 
 
-def rankings_of(quantity: Quantity, most: int, name_width: int = 200) -> list[Table]:
+def rankings_of(quantity: Quantity, most: int, name_width: int = 200) -> list[TextTable]:
     """Correlated inputs lead with Shapley effects."""
-    makers = [shapley_table] * (quantity.is_correlated and quantity.varies) + [sobol_table]
+    makers = [shapley_table, sobol_table] if quantity.is_correlated and quantity.varies else [sobol_table]
     return [make(quantity, most, name_width) for make in makers]
 
 
-def correlation_table(series: Series, most: int, name_width: int = 200) -> Table:
+def correlation_table(series: Series, most: int, name_width: int = 200) -> TextTable:
     """The strongest first. Without a correlation it has no rows."""
     pairs = sorted(parts_of(series).inputs.correlation.items(), key=lambda item: -abs(item[1]))
     rows = [[" and ".join(shown(name, name_width) for name in two), f"{r:.4g}"] for two, r in pairs[:most]]
-    return Table("Correlated inputs", ["pair", "of normal scores"], rows, more(len(pairs[most:]), "pair"))
+    return TextTable("Correlated inputs", ["pair", "of normal scores"], rows, more(len(pairs[most:]), "pair"))
 
 
-def interactions_table(quantity: Quantity, most: int) -> Table:
+def interactions_table(quantity: Quantity, most: int) -> TextTable:
     found = interactions(quantity.sobol)
     rows = [[joined(names, 6, 200), share(part), span(interval)] for names, part, interval in found[:most]]
-    return Table("", ["inputs", "share", "interval"], rows, more(len(found) - len(rows), "interaction"))
+    return TextTable("", ["inputs", "share", "interval"], rows, more(len(found) - len(rows), "interaction"))
 
 
-def labels_tables(quantity: Quantity, most: int, name_width: int = 200) -> list[Table]:
+def labels_tables(quantity: Quantity, most: int, name_width: int = 200) -> list[TextTable]:
     """The output's mean for each label, of the `most` leading inputs that have labels."""
     inputs, tables = quantity.parts.inputs, []
     leaders = [j for j in quantity.ranking if inputs.names[j] in quantity.label_means and quantity.varies]
@@ -111,7 +118,9 @@ def labels_tables(quantity: Quantity, most: int, name_width: int = 200) -> list[
         ]
         title = f"Mean of {shown(quantity.label, name_width)} by {name}"
         tables.append(
-            Table(title, [name, "weight", "mean"], rows[:MOST_LABELS], more(len(rows[MOST_LABELS:]), "label"))
+            TextTable(
+                title, [name, "weight", "mean"], rows[:MOST_LABELS], more(len(rows[MOST_LABELS:]), "label")
+            )
         )
     return tables
 
@@ -136,8 +145,11 @@ def extent(series: Series) -> str:
     terms, inputs = counted(len(series.indices), "term"), counted(len(series.input_names), "input")
     counts = {name: record.counts.get(name, record.done) for name in series.output_names}
     fewer = [f"{count:,} for {shown(name, 32)}" for name, count in counts.items() if count < record.done]
-    line = f"{terms} in {inputs}, from {runs}{failed}" + f"; only {listing(fewer, 3)}" * bool(fewer)
-    line += " and a coarse result" * ("coarse" in record.analysis and not fewer)
+    line = f"{terms} in {inputs}, from {runs}{failed}"
+    if fewer:
+        line += f"; only {listing(fewer, 3)}"
+    elif "coarse" in record.analysis:
+        line += " and a coarse result"
     if changed := record.made.get("changed inputs"):
         line += f"; under other distributions of {shown(changed, 100)}"
     if logs := [f"log({shown(name, 32)})" for name in parts_of(series).log_names]:
@@ -145,7 +157,7 @@ def extent(series: Series) -> str:
     return line
 
 
-def _tables(found: list[Quantity]) -> list[Table]:
+def _tables(found: list[Quantity]) -> list[TextTable]:
     rankings = [
         table
         for quantity in found[:MOST_RANKINGS]
@@ -153,7 +165,7 @@ def _tables(found: list[Quantity]) -> list[Table]:
     ]
     if len(found) > MOST_RANKINGS:
         note = f"Sobol indices of {counted(len(found) - MOST_RANKINGS, 'more output')} are not shown."
-        rankings.append(Table("", [], [], note))
+        rankings.append(TextTable("", [], [], note))
     if found[0].is_correlated:
         rankings.append(correlation_table(found[0].series, MOST_INPUTS, 32))
     return [moments_table(found, MOST_OUTPUTS, 32), *rankings]
@@ -167,11 +179,13 @@ def text_summary(series: Series, *, warnings: bool = False) -> str:
     """The verdict, moments and leading indices. ASCII apart from users' names and the warnings."""
     found = quantities(series)
     _, headline, detail = verdict(found)
-    opening = [f"Expansion: {extent(series)}", f"{headline}. {detail}", *_warnings(series) * warnings]
+    opening = [f"Expansion: {extent(series)}", f"{headline}. {detail}"]
+    if warnings:
+        opening += _warnings(series)
     return "\n\n".join(["\n".join(fill(line, 100) for line in opening), *map(as_text, _tables(found))])
 
 
-def as_text(table: Table) -> str:
+def as_text(table: TextTable) -> str:
     grid = text_table([table.header, *table.rows]) if table.rows else ""
     return "\n".join(filter(None, [table.title, grid, table.note]))
 
@@ -190,7 +204,7 @@ def html_summary(series: Series) -> str:
     ).replace("$", "<span>$</span>")  # or notebooks would typeset what lies between two of them
 
 
-def _as_html(table: Table) -> str:
+def _as_html(table: TextTable) -> str:
     def row(cells: Sequence[str], tag: str) -> str:
         return "<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in cells) + "</tr>"
 

@@ -7,7 +7,7 @@ import numpy as np
 from dsht.basis import Array
 from dsht.errors import listing
 from dsht.report.quantity import Quantity, least_accurate
-from dsht.statistics.accuracy import ACCURATE, USABLE, describe_entries, held_out_std, weak_entries
+from dsht.statistics.accuracy import ACCURATE, USABLE, describe_entries, weak_entries
 from dsht.wording import counted, number, shown
 
 
@@ -35,30 +35,30 @@ def _by_error(found: list[Quantity]) -> Verdict:
     if worst.error <= USABLE and not any(quantity.varies for quantity in found):
         detail = "The output was the same in every run. Check that the inputs reach the model."
         return Verdict("fair", "Constant", detail)
-    miss = _miss(worst, len(found))
+    error = _error_in_words(worst, len(found))
     if worst.error > USABLE:
         poor = [shown(quantity.label, 40) for quantity in found if quantity.error > USABLE]
         headline = "Not reliable" if len(poor) == len(found) else f"Not reliable for {listing(poor, 3)}"
         advice = "Take moments and indices as rough at best."
         if worst.parts.record.runs is not None and "coarse" not in worst.parts.record.analysis:
             advice += " The convergence plot shows whether more runs would help."
-        return Verdict("poor", headline, f"{miss} {advice}{_unexplained(worst)}")
+        return Verdict("poor", headline, f"{error} {advice}{_unexplained(worst)}")
     for field in found:
         if (weak := weak_entries(field.parts.fitted)).any():
-            return Verdict("fair", "Not reliable at every entry", f"{miss} But the {_above(field, weak)}")
+            return Verdict("fair", "Not reliable at every entry", f"{error} But the {_above(field, weak)}")
     for field in found:
-        if (minor := field.parts.fitted.errors > USABLE).any():
-            miss += f" The {_above(field, minor)}"
+        if (minor := field.parts.validation.errors > USABLE).any():
+            error += f" The {_above(field, minor)}"
             break
     if worst.error > ACCURATE:
         advice = (
             "That will do for moments and for ranking the inputs, but not for small indices or the tails."
         )
-        return Verdict("fair", "Usable", f"{miss} {advice}")
-    return Verdict("good", "Accurate", miss)
+        return Verdict("fair", "Usable", f"{error} {advice}")
+    return Verdict("good", "Accurate", error)
 
 
-def _miss(worst: Quantity, outputs: int) -> str:
+def _error_in_words(worst: Quantity, outputs: int) -> str:
     size = f"{100 * worst.error:.3g}%" if 1e-5 <= worst.error < 9 else f"{number(worst.error, 2)} times"
     spread = f"{'of ' if size.endswith('%') else ''}the output's standard deviation"
     where = ", over the whole field" if worst.is_field else ""
@@ -74,7 +74,7 @@ def _miss(worst: Quantity, outputs: int) -> str:
 
 def _unexplained(worst: Quantity) -> str:
     """A poor surrogate's std can be far from the output's: for pure noise it is 0."""
-    if worst.is_field or not (std := held_out_std(worst.parts.fitted)[0]):
+    if worst.is_field or not (std := worst.parts.validation.std[0]):
         return ""
     own, seen = number(worst.series.std, 3), number(std, 3)
     return f" The surrogate's std is {own}; that of the held-out runs is {seen}."

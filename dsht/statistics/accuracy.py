@@ -1,12 +1,12 @@
 """How accurate a fit is, and the warnings on that."""
 
+from collections.abc import Callable, Iterator
+
 import numpy as np
 
 from dsht.basis import Array
-from dsht.basis.product import batches
-from dsht.errors import listing
+from dsht.surrogate import Fitted, Note
 from dsht.surrogate.outputs import Output, Outputs
-from dsht.surrogate.record import Fitted, root_mean_square
 from dsht.wording import number, shown
 
 # The limits of `error` for each verdict. They are conventions.
@@ -30,21 +30,9 @@ def reported(outputs: Outputs) -> list[tuple[Output, slice]]:
     return found
 
 
-def held_out_std(fitted: Fitted) -> Array:
-    """Each column's standard deviation over its held-out runs, which includes what no term explains."""
-    std, observed = np.zeros(len(fitted.errors)), fitted.observed
-    for columns in batches(len(std) if len(observed) else 0, len(observed)):
-        known = ~np.isnan(observed[:, columns])
-        counts = np.maximum(known.sum(axis=0), 1)
-        centred = np.where(known, observed[:, columns] - np.nansum(observed[:, columns], axis=0) / counts, 0)
-        std[columns] = root_mean_square(centred) * np.sqrt(len(observed) / counts)
-    return std
-
-
 def _std(fitted: Fitted) -> Array:
     """Each column's standard deviation, by the terms or the held-out runs, whichever is more."""
-    std, varying = held_out_std(fitted), fitted.coefficients[fitted.indices.any(axis=1)] * ~fitted.is_log
-    return np.maximum(std, root_mean_square(varying) * np.sqrt(len(varying))) if len(varying) else std
+    return np.maximum(fitted.validation.std, fitted.surrogate.coefficient_std)
 
 
 def variance_shares(fitted: Fitted) -> Array:
@@ -86,60 +74,51 @@ def describe_entries(output: Output, fitted: Fitted, entries: Array) -> str:
     )
 
 
-def accuracy_warnings(fitted: Fitted, outputs: Outputs, remedy: str) -> list[str]:
-    poor, skewed, constant, helped = [], [], [], []
-    for output, columns in reported(outputs):
-        own = fitted.select(columns)
-        if (weak := weak_entries(own)).any():
-            error = pooled_error(own)
-            whole = f"{output.name} ({error:.2g})"
-            poor.append(
-                describe_entries(output, own, weak) if output.width > 1 and error <= USABLE else whole
-            )
-        if evidence := _lost_small_values(output, own):
-            skewed.append(evidence)
-        if (evidence or weak.any()) and _spans_decades(own):
-            helped.append(outputs.names[np.searchsorted(np.cumsum(outputs.widths), columns.start, "right")])
-    helped = [name for name in dict.fromkeys(helped) if _is_positive(fitted.select(outputs.columns(name)))]
-    option = f"log={helped!r}" if len(helped) <= 6 else "log"
-    if len(outputs) == 1:
-        option = "log=True"
-    advice = f"fit the logarithm of the output, with {option} (`log` in [analysis]; `dsht fit --log`)"
+def accuracy_warnings(fitted: Fitted, outputs: Outputs, remedy: Callable[[str], str]) -> Iterator[Note]:
+    """`remedy` gives the advice for a poor fit, from the name of one of the `reported` outputs."""
     for name in outputs.names:
-        own = fitted.select(outputs.columns(name))
-        if not own.indices.any() and (own.errors <= USABLE).all():
-            constant.append(name)
-    notes = []
-    if poor:
-        notes.append(
-            f"the surrogate is not accurate: the error, as a share of the standard deviation, is above "
-            f"{USABLE} for {listing(poor)}. Treat its moments and Sobol indices as rough; {remedy}"
-            + f". Values of {listing(helped)} span decades, so it may help to {advice}"
-            * bool(helped and not skewed)
-        )
-    if skewed:
-        notes.append(
-            "the surrogate is wrong for the small values of an output that spans decades: "
-            f"{listing(skewed, 3)}. Do not trust its predictions or quantiles near zero; for those, "
-            + (advice if helped else "let the model return values above zero, and fit the logarithm of those")
-        )
-    if constant:
-        notes.append(
-            f"the output {listing(constant)} is constant, so its Sobol indices are undefined; "
-            "check that the inputs reach the model"
-        )
-    return notes
+        whole = fitted.select(outputs.columns(name))
+        option = "log=True" if len(outputs) == 1 else f"log=[{name!r}]"
+        use_log = f"fit the logarithm of the output, with {option} (`log` in [analysis]; `dsht fit --log`)"
+        for output, columns in reported(outputs.only(name)):
+            own = whole.select(columns)
+            weak, evidence = weak_entries(own), _lost_small_values(output, own)
+            log_may_help = _is_positive(whole) and _spans_decades(own)
+            if weak.any():
+                error, advice = pooled_error(own), remedy(output.name)
+                if log_may_help and not evidence:
+                    advice += f". Its values span decades, so it may help to {use_log}"
+                is_partly = output.width > 1 and error <= USABLE
+                yield Note(
+                    "the surrogate is not accurate: the error, as a share of the standard deviation, is "
+                    f"above {USABLE} for ",
+                    [name],
+                    describe_entries(output, own, weak) if is_partly else f"{output.name} ({error:.2g})",
+                    f". Treat its moments and Sobol indices as rough; {advice}",
+                )
+            if evidence:
+                advice = "let the model return values above zero, and fit the logarithm of those"
+                yield Note(
+                    "the surrogate is wrong for the small values of an output that spans decades: ",
+                    [name],
+                    evidence,
+                    ". Do not trust its predictions or quantiles near zero; for those, "
+                    + (use_log if log_may_help else advice),
+                )
+        if not len(whole.surrogate.latent.used) and (whole.errors <= USABLE).all():
+            ending = " is constant, so its Sobol indices are undefined; check that the inputs reach the model"
+            yield Note("the output ", [name], name, ending)
 
 
 def _is_positive(fitted: Fitted) -> bool:
     """Whether an output could be fitted with `log`, and is not yet."""
-    return np.isrealobj(fitted.observed) and not fitted.is_log.any() and bool((fitted.observed > 0).all())
+    observed = fitted.validation.observed
+    return np.isrealobj(observed) and not fitted.surrogate.is_log.any() and bool((observed > 0).all())
 
 
 def _spans_decades(fitted: Fitted) -> bool:
-    if not _is_positive(fitted) or not len(fitted.observed):
-        return False
-    wide = fitted.observed.max(axis=0) / DECADES > fitted.observed.min(axis=0)
+    observed = fitted.validation.observed
+    wide = observed.max(axis=0, initial=0) / DECADES > observed.min(axis=0, initial=np.inf)
     return bool(variance_shares(fitted)[wide].sum() >= 0.1)
 
 
@@ -148,9 +127,10 @@ def _lost_small_values(output: Output, fitted: Fitted) -> str:
 
     `error` cannot show that, because it is measured against the standard deviation, which the large ones set.
     """
-    if np.iscomplexobj(fitted.observed) or not len(fitted.observed) or fitted.is_log.any():
+    observed = fitted.validation.observed
+    if np.iscomplexobj(observed) or not len(observed) or fitted.surrogate.is_log.any():
         return ""
-    low, high = np.fmin.reduce(fitted.observed), np.fmax.reduce(fitted.observed)
+    low, high = np.fmin.reduce(observed), np.fmax.reduce(observed)
     signs, shares = np.where(high > 0, 1, -1), variance_shares(fitted)
     smallest, largest = np.where(signs > 0, [low, high], [-high, -low])
     wide = np.flatnonzero((smallest >= 0) & (largest / DECADES > smallest) & (fitted.errors > EXACT))
@@ -158,7 +138,7 @@ def _lost_small_values(output: Output, fitted: Fitted) -> str:
         return ""
     true, predicted = (
         np.quantile(signs[wide] * table[:, wide], 0.05, axis=0)
-        for table in (fitted.observed, fitted.predicted)
+        for table in (observed, fitted.validation.predicted)
     )
     # By judgement: wrong by a factor of 2, at entries that hold a tenth of the variance.
     lost = (true > 0) & ((predicted < true / 2) | (predicted > 2 * true))

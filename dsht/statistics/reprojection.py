@@ -3,42 +3,36 @@
 import numpy as np
 
 from dsht.basis import Array, Basis, Choice, Fixed
-from dsht.basis.linalg import largest, row_squares
+from dsht.basis.linalg import row_squares
 from dsht.statistics.integration.tail_rule import nodes_for
+from dsht.surrogate import Terms
 
 NEGLIGIBLE = 1e-13  # of a function's size: a smaller coefficient is rounding
 LEAST_WEIGHT = 1e-40  # of a node; polynomials of the usual degrees add nothing to their norms beyond it
-UNSEEN = 1e-9  # the probability with which a function may be undefined, such as log x below 0
+MAY_BE_UNDEFINED = 1e-9  # the probability with which a function may be undefined, such as log x below 0
 MOST_TERMS = 20_000  # the largest are kept; the caller measures what that loses
 
 
-def reprojected(indices: Array, coefficients: Array, j: int, old: Basis, new: Basis) -> tuple[Array, Array]:
+def reprojected(terms: Terms, j: int, old: Basis, new: Basis) -> Terms:
     """Terms whose factors in input j are functions of `new`. Exact if those span the ones in use."""
-    has = indices[:, j] != 0
-    if not has.any():
-        return indices, coefficients
-    entries, which = np.unique(indices[has, j], return_inverse=True)
+    has_input = terms.indices[:, j] != 0
+    if not has_input.any():
+        return terms
+    own, others = terms.only(has_input), terms.only(~has_input)
+    entries, which = np.unique(own.indices[:, j], return_inverse=True)
     weights = _projection(old, entries, new)[which]
-    terms, places = np.nonzero(weights)
-    raised = indices[has][terms]
+    rows, places = np.nonzero(weights)
+    raised = own.indices[rows]
     raised[:, j] = new.indices[places]
-    merged, rows = np.unique(np.vstack([0 * indices[:1], indices[~has], raised]), axis=0, return_inverse=True)
-    parts = np.vstack([coefficients[~has], coefficients[has][terms] * weights[terms, places, None]])
-    table, sizes = (
-        np.zeros((len(merged), parts.shape[1]), parts.dtype),
-        np.zeros((len(merged), parts.shape[1])),
+    indices = np.vstack([0 * terms.indices[:1], others.indices, raised])
+    parts = np.vstack(
+        [0 * own.coefficients[:1], others.coefficients, own.coefficients[rows] * weights[rows, places, None]]
     )
-    np.add.at(table, rows.ravel()[1:], parts)
-    np.add.at(sizes, rows.ravel()[1:], np.abs(parts))
-    table[np.abs(table) < NEGLIGIBLE * sizes] = 0  # what cancels
-    varying = np.count_nonzero(merged, axis=1) > 0
-    peaks = np.abs(table[varying]).max(axis=0, initial=0)
-    worth = np.full(len(merged), np.inf)
-    worth[varying] = row_squares(table[varying] / np.where(peaks > 0, peaks, 1))
-    kept = largest(worth, MOST_TERMS)
-    kept = kept[worth[kept] > 0]
-    kept = kept[np.lexsort([*-merged[kept].T[::-1], np.abs(merged[kept]).sum(axis=1)])]
-    return merged[kept], table[kept]
+    terms, sizes = Terms.collected(indices, parts), Terms.collected(indices, np.abs(parts)).coefficients
+    terms.coefficients[np.abs(terms.coefficients) < NEGLIGIBLE * sizes] = 0  # what cancels
+    peaks = np.abs(terms.varying.coefficients).max(axis=0, initial=0)
+    squares = row_squares(terms.coefficients / np.where(peaks > 0, peaks, np.inf))
+    return terms.pruned(squares, 0, MOST_TERMS).by_degree()
 
 
 def in_coordinates(x: Array, of: Basis, to: Basis) -> Array:
@@ -57,7 +51,7 @@ def _projection(old: Basis, entries: Array, new: Basis) -> Array:
     with np.errstate(all="ignore"):
         values = old.evaluate(in_coordinates(x, new, old), entries)
     is_defined = np.asarray(np.isfinite(values).all(axis=1))
-    if weights[~is_defined].sum() > UNSEEN:
+    if weights[~is_defined].sum() > MAY_BE_UNDEFINED:
         likeliest = x[np.argmax(weights * ~is_defined)]
         raise ValueError(
             f"its functions, those of {old}, are not defined at {likeliest:.4g}; "

@@ -5,13 +5,13 @@ highest tenth of its samples, and grows them back to their number by Markov chai
 Here the chains move in the inputs' normal scores, by steps that leave the normal distribution unchanged.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from dsht.basis import Array
 from dsht.errors import listing
-from dsht.statistics.accuracy import EXACT, USABLE, held_out_std, reported, weak_entries
+from dsht.statistics.accuracy import EXACT, USABLE, reported, weak_entries
 from dsht.statistics.draws import Draws
 from dsht.surrogate.record import Parts
 from dsht.wording import shown
@@ -32,7 +32,7 @@ def quantiles(draws: Draws, q: Array) -> tuple[Array, list[str]]:
     found, tails = draws.quantile(q), np.minimum(q, 1 - q)
     tails = np.broadcast_to(tails[:, None], found.shape)
     rare, left = _is_rare(tails, draws) & (draws.reach > 0), np.zeros(found.shape, bool)
-    restored = draws.parts.fitted.restored
+    restored = draws.parts.surrogate.from_latent
     for sign, side in ((1, q > 0.5), (-1, q < 0.5)):
         wanted = rare & side[:, None]
         values = _simulate(draws, sign, np.where(wanted, tails, np.nan), draws.reach, _read_quantiles)
@@ -44,16 +44,16 @@ def quantiles(draws: Draws, q: Array) -> tuple[Array, list[str]]:
     notes = _unresolved(draws, left & (tails * draws.samples < ENOUGH / 10))
     if ((tails > 0) & (tails < 10.0**-DEEPEST)).any():
         notes.append(f"quantiles are computed down to 1e-{DEEPEST}; those beyond are less extreme than true")
-    return found, notes + support_warnings(draws.parts, found, tails, upper)
+    return found, [*notes, *support_warnings(draws.parts, found, tails, upper)]
 
 
 def exceedances(draws: Draws, levels: Array) -> tuple[Array, list[str]]:
     """P(output > level), `(len(levels), columns)`, and warnings."""
     found = draws.exceedance(levels)
     upper, tails = found < 0.5, np.minimum(found, 1 - found)
-    with np.errstate(divide="ignore"):
-        sums = np.where(draws.parts.fitted.is_log, np.log(np.maximum(levels, 0))[:, None], levels[:, None])
-    distance = np.abs(sums - draws.mean)
+    everywhere = np.broadcast_to(levels[:, None], found.shape)
+    sums = draws.parts.surrogate.to_latent(everywhere)
+    distance = np.abs(sums - draws.centre)
     rare, left = _is_rare(tails, draws) & (distance <= draws.reach) & (draws.reach > 0), np.zeros_like(upper)
     nearness = draws.reach / np.maximum(np.where(rare, distance, np.inf).min(axis=0, initial=np.inf), 1e-300)
     for sign, wanted in ((1, rare & upper), (-1, rare & ~upper)):
@@ -64,8 +64,7 @@ def exceedances(draws: Draws, levels: Array) -> tuple[Array, list[str]]:
         tails[known], left = chances[known], left | wanted & ~known
         found[known] = chances[known] if sign > 0 else 1 - chances[known]
     notes, finite = _unresolved(draws, left & (tails * draws.samples < ENOUGH / 10)), np.isfinite(levels)
-    everywhere = np.broadcast_to(levels[:, None], found.shape)
-    return found, notes + support_warnings(draws.parts, everywhere[finite], tails[finite], upper[finite])
+    return found, [*notes, *support_warnings(draws.parts, everywhere[finite], tails[finite], upper[finite])]
 
 
 def _is_rare(tails: Array, draws: Draws) -> Array:
@@ -102,7 +101,7 @@ def _simulate(draws: Draws, sign: int, targets: Array, priority: Array, read: Re
         """The values, and the same with ties broken by the last score, for outputs that take few values."""
         deviations = sign * draws.deviations(scores[..., :-1], columns)
         ties = 1e-14 * draws.reach[columns, None] * scores[..., -1]
-        return np.array([deviations + sign * draws.mean[columns, None], deviations + ties])
+        return np.array([deviations + sign * draws.centre[columns, None], deviations + ties])
 
     scores = rng.standard_normal((len(columns), chains * CHAIN, draws.dimensions + 1))
     values, step = evaluate(scores), np.ones((len(columns), 1, 1))
@@ -146,7 +145,7 @@ def _unresolved(draws: Draws, left: Array) -> list[str]:
     ]
 
 
-def support_warnings(parts: Parts, levels: Array, tails: Array, upper: Array) -> list[str]:
+def support_warnings(parts: Parts, levels: Array, tails: Array, upper: Array) -> Iterator[str]:
     """On tails that the runs contradict, or that are too far out for the runs or the error.
 
     Each tail has a level, a probability and a side; all are `(count, columns)`.
@@ -155,17 +154,17 @@ def support_warnings(parts: Parts, levels: Array, tails: Array, upper: Array) ->
     counts = np.repeat([record.counts.get(n, record.done) for n in parts.outputs.names], parts.outputs.widths)
     for output, columns in reported(parts.outputs):
         fitted = parts.fitted.select(columns)
-        errors, seen, name = np.fmin(fitted.errors, 1), fitted.observed, shown(output.name, 40)
+        errors, seen, name = np.fmin(fitted.errors, 1), fitted.validation.observed, shown(output.name, 40)
         inexact = (errors > EXACT) & ((errors <= USABLE) | weak_entries(fitted))
         if not inexact.any() or not len(seen):
             continue
         chances, signs = tails[:, columns], np.where(upper[:, columns], 1, -1)
         extreme = np.where(signs > 0, np.fmax.reduce(seen), -np.fmin.reduce(seen))
         beyond = signs * levels[:, columns] > extreme
-        # Where 7 runs are expected, none comes once in 1,000 times. And no run is needed to doubt a change
-        # of sign that the error can explain.
+        # Where 7 runs are expected, none comes once in 1,000 times. A change of sign that no run
+        # has, and that the error can explain, is suspect at any probability.
         crosses = (extreme <= 0) & (signs * levels[:, columns] >= 0) & (chances > 0)
-        crosses &= -extreme < 3 * errors * held_out_std(fitted)
+        crosses &= -extreme < 3 * errors * fitted.validation.std
         # If all of the error lay in a tail of probability 4·error², it would be half a std there. A tail that
         # a campaign of this size meets only one time in ten is extrapolation, whatever the error.
         runs = counts[columns.start]
@@ -175,10 +174,13 @@ def support_warnings(parts: Parts, levels: Array, tails: Array, upper: Array) ->
         elif (short := (inexact & (chances < least)).any(axis=0)).any():
             limit, error = least[short].max(), errors[short].max()
             far.append(f"{limit:.1g} for {name} ({runs:,} runs, error {error:.2g})")
-    return [
-        f"the surrogate of {listing(contradicted)} reaches values that none of the runs has, so this tail is "
-        "probably the surrogate's error and not the model's; take it from the runs, or add more"
-    ] * bool(contradicted) + [
-        f"this tail is an extrapolation: the runs and the error support probabilities down to about "
-        f"{listing(far)}; check it with runs of the model in that tail"
-    ] * bool(far)
+    if contradicted:
+        yield (
+            f"the surrogate of {listing(contradicted)} reaches values that none of the runs has, so this "
+            "tail is probably the surrogate's error and not the model's; take it from the runs, or add more"
+        )
+    if far:
+        yield (
+            f"this tail is an extrapolation: the runs and the error support probabilities down to about "
+            f"{listing(far)}; check it with runs of the model in that tail"
+        )

@@ -8,14 +8,15 @@ import numpy as np
 
 from dsht.basis import Array, Basis, Choice, Fixed, Product
 from dsht.basis.copula import Copula
-from dsht.basis.linalg import row_squares
+from dsht.basis.linalg import root_mean_square, row_squares
 from dsht.errors import listing
 from dsht.inputs import Correlated, Inputs
 from dsht.inputs.declared import as_basis
 from dsht.statistics.accuracy import EXACT, USABLE, accuracy_warnings
-from dsht.statistics.logarithm import moment_warnings
+from dsht.statistics.moments import moment_warnings
 from dsht.statistics.reprojection import in_coordinates, reprojected
-from dsht.surrogate.record import Parts, root_mean_square
+from dsht.surrogate import Chaos, Fitted, Note
+from dsht.surrogate.record import Parts
 
 SIZES = (41, 21)  # polynomials of a bounded and an unbounded distribution, unless the terms need more
 PROBES = 4000  # points at which old and new are compared
@@ -27,36 +28,37 @@ MARGIN, TIMES_BEFORE = 0.05, 2
 
 def under(parts: Parts, given: Any) -> Parts:
     """The new warnings come after the old ones."""
-    old, fitted, record = parts.inputs, parts.fitted, parts.record
+    old, (surrogate, validation), record = parts.inputs, parts.fitted, parts.record
     new, named = _changed(parts, given)
-    indices, coefficients = fitted.indices, fitted.coefficients
+    terms = surrogate.latent.terms
     for j in named:
         try:
-            indices, coefficients = reprojected(indices, coefficients, j, old.bases[j], new.bases[j])
+            terms = reprojected(terms, j, old.bases[j], new.bases[j])
         except ValueError as error:
             raise ValueError(f"input {old.names[j]!r}: {error}") from None
-    moved = parts._replace(inputs=new, fitted=replace(fitted, indices=indices, coefficients=coefficients))
-
+    moved = surrogate.with_latent(Chaos(new.bases, terms, parts.is_real))
     count = int(np.clip(MOST_VALUES // max(len(old), parts.outputs.width), 500, PROBES))
     before, probes = (one.bases.draw(np.random.default_rng(0), count) for one in (old, new))
     after = probes.copy()
     for j in named:
         after[:, j] = in_coordinates(probes[:, j], new.bases[j], old.bases[j])
-    errors = _errors(parts.predict(before), parts.predict(after), moved.predict(probes), fitted.errors)
+    errors = _errors(
+        surrogate.predict(before), surrogate.predict(after), moved.predict(probes), validation.errors
+    )
     share, blamed = _beyond_runs(parts, before, after, named)
-    notes = []
+    fitted, notes = Fitted(moved, validation.at_least(np.maximum(errors, np.sqrt(share)))), []
     if share:
-        errors = np.maximum(errors, np.sqrt(share))
-        notes.append(
+        text = (
             f"{share:.0%} of the new distribution lies where no run does, in "
             f"{listing(repr(old.names[j]) for j in blamed)}. The surrogate is a guess there, so `error` is "
             f"at least {np.sqrt(share):.2g}, and may be far larger; learn the model for these inputs"
         )
-    result = replace(moved.fitted, errors=errors)
-    if not share and ((errors > USABLE) & (fitted.errors <= USABLE)).any():
+        notes.append(Note(text))
+    elif ((errors > USABLE) & (validation.errors <= USABLE)).any():
         remedy = "it is larger than before beside the variance that is left; learn the model for these inputs"
-        notes += accuracy_warnings(result, parts.outputs, remedy)[:1]
-    notes += moment_warnings(new.bases, parts.outputs, result)
+        found = accuracy_warnings(fitted, parts.outputs, lambda name: remedy)
+        notes += [note for note in found if remedy in note.ending]
+    notes += moment_warnings(moved, parts.outputs)
     changed = [*filter(None, [record.made.get("changed inputs")]), listing(old.names[j] for j in named)]
     relabelled = {j for j in named if j in old.choices or j in new.choices}  # coordinates would be misread
     failures = (
@@ -65,13 +67,13 @@ def under(parts: Parts, given: Any) -> Parts:
     )
     record = replace(
         record,
-        notes=tuple(dict.fromkeys([*record.notes, *notes])),
+        notes=(*record.notes, *notes),
         made=record.made | {"changed inputs": ", ".join(changed)},
         failures=tuple(failures),
         runs=None,  # they are no sample of these inputs
         gradients=None,
     )
-    return moved._replace(fitted=result, record=record)
+    return Parts(new, parts.outputs, fitted, record)
 
 
 def _changed(parts: Parts, given: Any) -> tuple[Inputs, list[int]]:
@@ -90,7 +92,9 @@ def _changed(parts: Parts, given: Any) -> tuple[Inputs, list[int]]:
     named, bases = [old.position(name) for name in given], list(old.bases)
     for j, entry in zip(named, given.values(), strict=True):
         try:
-            bases[j] = _system(entry, bases[j], int(np.abs(parts.fitted.indices[:, j]).max(initial=0)))
+            bases[j] = _system(
+                entry, bases[j], int(np.abs(parts.surrogate.latent.terms.indices[:, j]).max(initial=0))
+            )
         except (TypeError, ValueError) as error:
             kind = TypeError if isinstance(error, TypeError) else ValueError
             raise kind(f"input {old.names[j]!r}: {error}") from None
@@ -171,4 +175,4 @@ def _is_beyond(inputs: Inputs, runs: Array, points: Array, named: list[int]) -> 
 
 
 def _middle_probability(basis: Basis, x: Array) -> Array:
-    return (basis.cdf(x) + basis.cdf(x - 1e-9 * np.abs(x) - 1e-12 * basis.is_discrete)) / 2
+    return (basis.cdf(x) + basis.cdf(x - 1e-9 * np.abs(x) - (1e-12 if basis.is_discrete else 0))) / 2

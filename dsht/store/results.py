@@ -13,20 +13,16 @@ from dsht.store import arrays
 from dsht.store.access.storage import Folder, Storage, locate
 from dsht.store.arrays import ArraySpec
 from dsht.store.groups import METADATA, Damaged, inside, read_group, read_root, write_group
+from dsht.surrogate import Fitted, Note, Surrogate, Validation
 from dsht.surrogate.outputs import Outputs
-from dsht.surrogate.record import Failure, Fitted, Parts, Record, RunData
+from dsht.surrogate.record import Failure, Parts, Record, RunData
 
 RESULT = "result"
-_FITTED = {
-    "indices": ("term", "input"),
-    "coefficients": ("term", "column"),
-    "errors": ("column",),
-    "observed": ("held_out", "column"),
-    "predicted": ("held_out", "column"),
-}
+_SURROGATE = {"indices": ("term", "input"), "coefficients": ("term", "column"), "is_log": ("column",)}
+_VALIDATION = {"observed": ("held_out", "column"), "predicted": ("held_out", "column"), "errors": ("column",)}
 _FAILED = {"failed_runs": ("failure",), "failed_points": ("failure", "input"), "failed_reasons": ("failure",)}
 _RUNS = {"run_numbers": ("run",), "run_points": ("run", "input"), "run_values": ("run", "column")}
-_DIMENSIONS = _FITTED | _FAILED | _RUNS | {"run_gradients": ("run", "input", "column"), "is_log": ("column",)}
+_DIMENSIONS = _SURROGATE | _VALIDATION | _FAILED | _RUNS | {"run_gradients": ("run", "input", "column")}
 _ARRAYS = ("failures", "runs", "gradients")  # the fields of a record that are not in the header
 
 
@@ -58,9 +54,7 @@ def save_result(parts: Parts, path: Any) -> None:
 
 def write_result(parts: Parts, storage: Storage, group: str = "") -> None:
     record = parts.record
-    contents = {name: getattr(parts.fitted, name) for name in _FITTED}
-    if parts.fitted.is_log.any():
-        contents["is_log"] = parts.fitted.is_log.astype(np.int64)
+    contents = parts.surrogate.describe() | {name: getattr(parts.validation, name) for name in _VALIDATION}
     if record.failures:
         runs, points, reasons = zip(*record.failures, strict=True)
         contents |= zip(
@@ -69,12 +63,14 @@ def write_result(parts: Parts, storage: Storage, group: str = "") -> None:
     contents |= zip(_RUNS, record.runs or (), strict=False)
     if record.gradients is not None:
         contents["run_gradients"] = record.gradients
+    fields = {key: value for key, value in vars(record).items() if key not in _ARRAYS}
     header = {
         "kind": "result",
         "inputs": parts.inputs.describe(),
         "outputs": parts.outputs.describe(),
-        "real": bool(parts.real),
-        "record": {key: value for key, value in vars(record).items() if key not in _ARRAYS},
+        "real": bool(parts.is_real),
+        "record": fields | {"notes": record.warnings},
+        "notes": record.notes,  # the same warnings, with the outputs that each is about
         "digests": {name: arrays.digest(array) for name, array in contents.items()},
     }
     with storage.writing():
@@ -95,17 +91,14 @@ def read_result(storage: Storage, group: str = "") -> Parts:
     failed = zip(*(contents[name].tolist() for name in _FAILED if name in contents), strict=True)
     record = header["record"] | {
         "failures": tuple(Failure(run, tuple(point), reason) for run, point, reason in failed),
-        "notes": tuple(header["record"]["notes"]),
+        "notes": tuple(Note(*note) for note in header.get("notes") or zip(header["record"]["notes"])),
         "runs": RunData(*(contents[name] for name in _RUNS)) if _RUNS.keys() <= contents.keys() else None,
         "gradients": contents.get("run_gradients"),
     }
-    return Parts(
-        Inputs.restore(header["inputs"]),
-        Outputs.restore(header["outputs"]),
-        Fitted(**{name: contents[name] for name in _FITTED}, is_log=contents.get("is_log", np.zeros(0)) > 0),
-        Record(**record),
-        header["real"],
-    )
+    inputs = Inputs.restore(header["inputs"])
+    surrogate = Surrogate.restore(inputs.bases, contents, header["real"])
+    validation = Validation(**{name: contents[name] for name in _VALIDATION})
+    return Parts(inputs, Outputs.restore(header["outputs"]), Fitted(surrogate, validation), Record(**record))
 
 
 def _verified(storage: Storage, name: str, digest: str) -> Array:

@@ -69,8 +69,7 @@ def _split(
         raise ValueError(
             f"the gradient of {listing(outputs.names)} has shape {array.shape}; it must be "
             f"{(*lead, len(names), *tail)}, with the inputs {listing(names)} on axis {len(lead)}"
-            + "; or give a dict by output name"
-            * (len(outputs) > 1)
+            + ("; or give a dict by output name" if len(outputs) > 1 else "")
         )
     table = array.reshape(*lead, len(given), outputs.width)
     return {

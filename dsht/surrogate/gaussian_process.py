@@ -16,7 +16,8 @@ from dsht.basis import Array
 from dsht.basis.linalg import inverse_cholesky, row_squares
 from dsht.basis.product import batches
 
-# Chosen among a few values each, on 14 solvers' outputs and test functions. docs/method.md has the outcome.
+# Chosen among a few values each, on 14 solvers' outputs and test functions. Nearby values gave errors
+# within a factor of 1.3, and a Gaussian kernel three times the error.
 DIRECTIONS = 3
 LENGTH_SPREAD = 1.0  # the prior standard deviation of the inputs' log lengths around their mean
 TURN = 2.5  # a direction's prior standard deviation, in radians, times the root of the number of runs
@@ -77,14 +78,14 @@ class Hyperparameters(NamedTuple):
         return np.hstack([x * self.scales, x @ self.directions])
 
     def covariance(self, kernel: Kernel, x: Array, other: Array) -> tuple[Array, Array]:
-        """With a constant and a linear trend, and without the noise; and the kernel's slope."""
+        """With a constant and a linear trend, and without the noise; and the kernel's derivative."""
         a, b = self.features(x), self.features(other)
         squares = a @ (-2 * b.T)
         squares += row_squares(a)[:, None]
         squares += row_squares(b)
-        values, slopes = kernel(np.maximum(squares, 0, out=squares))
+        values, derivatives = kernel(np.maximum(squares, 0, out=squares))
         values += 1 + (self.linear / x.shape[1] * x) @ other.T
-        return values, slopes
+        return values, derivatives
 
 
 @dataclass(frozen=True, eq=False)
@@ -179,14 +180,14 @@ def _tuned(
 
     def objective(p: Array) -> tuple[float, Array]:
         settings = unpacked(p)
-        covariance, slopes = settings.covariance(kernel, x, x)
+        covariance, derivatives = settings.covariance(kernel, x, x)
         root, t, z = _inverse_root(covariance, settings.noise), settings.warp(y), settings.features(x)
         inverse, t = root.T @ root, t - t.mean()
         weights = inverse @ t
         misfit = (t @ weights + 1e-300) / runs
         by_covariance = (inverse - np.outer(weights, weights / misfit)) / 2
-        slopes *= by_covariance
-        by_features = 2 * (slopes @ z - slopes.sum(axis=1)[:, None] * z)
+        derivatives *= by_covariance
+        by_features = 2 * (derivatives @ z - derivatives.sum(axis=1)[:, None] * z)
         by_power = 0.0
         if is_warped:  # in units of the geometric mean, the warp's Jacobian is 1 for every power
             higher, lower = (settings.warp._replace(power=p[logs + 2] + h)(y) for h in (1e-5, -1e-5))

@@ -174,6 +174,12 @@ class Outputs:
     def columns(self, name: str) -> slice:
         return self._find(name)[1]
 
+    def names_in(self, columns: slice) -> tuple[str, ...]:
+        """Of the outputs that have any of these columns."""
+        start, stop, _ = columns.indices(self.width)
+        first, last = np.searchsorted(np.cumsum(self.widths), [start, stop - 1], "right")
+        return self.names[first : last + 1]
+
     def only(self, name: str) -> "Outputs":
         return Outputs((self._find(name)[0],))
 

@@ -5,10 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from dsht.basis import Array
+from dsht.basis.linalg import root_mean_square
 from dsht.basis.product import batches
-from dsht.surrogate.record import is_constant, root_mean_square
 
 ROUNDING = 2e-13  # of the standard deviation, about 1,000 ulps: what a model and a fit may lose together
+LAST_BITS = 8 * np.finfo(float).eps  # of a value: the rounding of a few operations
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,3 +38,8 @@ class Scaling:
         """Powers of two, which cost no digit, that bring each spread near 1 and no mean above about 10⁴."""
         size = np.maximum(self.spread, 1e-4 * np.abs(self.mean))
         return 2.0 ** -np.rint(np.log2(np.where(size > 1e-300, size, size.max() or 1)))
+
+
+def is_constant(values: Array) -> Array:
+    """For each column, whether it varies by no more than its last bits."""
+    return np.abs(values - values[0]).max(axis=0) <= LAST_BITS * np.abs(values).max(axis=0)

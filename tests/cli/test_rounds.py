@@ -7,7 +7,7 @@ import pytest
 
 from dsht import Campaign, Grid, Legendre, learn
 from dsht.clusters.launch import Cluster
-from dsht.grid import adaptive as growth
+from dsht.grid.adaptive import AdaptiveGrid
 
 MODEL = """
 def f(x):
@@ -87,7 +87,7 @@ def test_a_grid_has_one_bar_and_is_not_asked_again_once_it_has_ended(tmp_path, c
     bars = capsys.readouterr().err
     assert bars.count("\n") == 1
     assert f"{total}/{total}" in bars
-    monkeypatch.setattr(growth, "next_batch", pytest.fail)
+    monkeypatch.setattr(AdaptiveGrid, "next_batch", pytest.fail)
     assert campaign.run(f, vectorized=True).error < 1e-10
 
 

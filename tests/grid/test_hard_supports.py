@@ -1,14 +1,14 @@
 """Terms that noise, aliasing or a wrong sparsity hide from a grid whose sparsity is told."""
 
 import shutil
+from functools import partialmethod
 
 import numpy as np
 import pytest
 from planted import Planted, with_absolute_noise
 
 import dsht
-from dsht.grid import design
-from dsht.grid.layout import drawing
+from dsht.grid.fixed import FixedGrid
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning", "ignore::dsht.DshtWarning")
 
@@ -34,7 +34,7 @@ def test_noise_does_not_hide_a_product_of_thirty_polynomials(size, seed):
 
 @pytest.mark.parametrize("seed", [2, 5])
 def test_at_the_anchors_of_old_stores_such_a_term_is_found_or_doubted(monkeypatch, seed):
-    monkeypatch.setattr(drawing, "at_ends", lambda bases, anchors, rng: anchors)
+    monkeypatch.setattr("dsht.grid.fixed.at_ends", lambda bases, anchors, rng: anchors)
     function = with_one_wide_term(seed)
     found = learned(function, dsht.Grid(6, seed=seed), 0.01)
     assert function.error(found) < 0.05 or (found.warnings and found.error > 0.3)
@@ -90,7 +90,7 @@ def test_many_fourier_terms_on_lattices(noise, fails):
 def test_points_of_the_first_release_are_still_drawn_to_mend_its_stores(tmp_path, monkeypatch, case):
     function, grid, store = Planted.random(*case, 0), dsht.Grid(case[-1]), tmp_path / "old.zarr"
     with monkeypatch.context() as patch:
-        patch.setattr(design, "draw", lambda *arguments: drawing.draw(*arguments, as_first_released=True))
+        patch.setattr(FixedGrid, "first_batch", partialmethod(FixedGrid.first_batch, as_first_released=True))
         campaign = dsht.Campaign(function.inputs, grid, store)
         runs, points = campaign.ask()
         campaign.tell(runs, function(points))

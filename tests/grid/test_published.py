@@ -1,6 +1,6 @@
 """Algorithms 1 to 3 against slow, literal versions of the paper's formulas."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 
 import numpy as np
@@ -9,11 +9,11 @@ from planted import Planted, factor
 
 import dsht
 from dsht.basis import Product
-from dsht.grid import published as energy
-from dsht.grid.cosamp import one_round
+from dsht.grid import published
 from dsht.grid.layout.blocks import Layout, Role
-from dsht.grid.layout.drawing import draw
-from dsht.grid.samples import Samples, Terms
+from dsht.grid.published import Published
+from dsht.grid.samples import GridSamples
+from dsht.surrogate import Terms
 
 M, D, S = 5, 3, 2
 GRID = dsht.Grid(S, pairing="energy", entry_anchors=4, pair_points=9, pair_anchors=3, proxies=5)
@@ -37,8 +37,8 @@ class Literal:
         self.kind, self.function = kind, Planted.random(kind, M, D, 7, 0)
         self.function.coefficients *= np.linspace(1, 2, 7)
         bases = Product(self.function.inputs)
-        self.layout = draw(GRID, bases)
-        self.samples = Samples(GRID, bases, Direct(self.layout, self.function))
+        self.layout = Published(GRID, bases).first_batch()
+        self.samples = GridSamples(GRID, bases, Direct(self.layout, self.function))
 
     def term(self, n, x):
         return np.prod([factor(self.kind, np.array([t]), np.array([k])) for k, t in zip(n, x, strict=True)])
@@ -70,7 +70,7 @@ class Literal:
         def inner(g, n):
             return abs(sum(w * proxy(g, u) * np.conj(self.term([n], [u])) for u, w in self.quadrature()))
 
-        weights = energy.gaussian_weights(self.samples, len(anchors))
+        weights = published.gaussian_weights(self.samples, len(anchors))
         return np.array([np.median([inner(g, n) for g in weights]) for n in range(M)])
 
     def energy(self, a, prefix):
@@ -112,7 +112,7 @@ TERMS = Terms(np.array(list(KNOWN)), np.array([list(KNOWN.values())]).T)
 
 def test_entry_identification(literal):
     for j, b in enumerate(literal.layout.with_role(Role.ENTRY)):
-        _, medians = energy.entry_medians(literal.samples, b, literal.samples.residual(b, TERMS))
+        _, medians = published.entry_medians(literal.samples, b, literal.samples.residual(b, TERMS))
         assert medians == pytest.approx(literal.medians(KNOWN, j), abs=1e-12)
 
 
@@ -120,18 +120,24 @@ def test_pairing_energies_add_up_over_tasks(literal):
     for j, b in enumerate(literal.layout.with_role(Role.PAIRING), 1):
         earlier, entries = np.array([[1, 2], [4, 0]])[:, :j], np.array([0, 3, 4])
         shares = [slice(k, None, 2) for k in range(min(2, literal.layout.blocks[b].anchors))]
-        total = sum(energy.energies(literal.samples, b, s, TERMS, earlier, (entries, False)) for s in shares)
+        total = sum(
+            published.energies(literal.samples, b, s, TERMS, earlier, (entries, False)) for s in shares
+        )
         wanted = [[literal.energy(KNOWN, (*prefix, n)) for n in entries] for prefix in earlier]
         assert total == pytest.approx(np.array(wanted))
 
 
 def test_cosamp_iterates(literal):
-    a, estimate = {}, None
-    for _ in range(2):
+    def compute(steps, wanted):
         results = {}
-        for key, step in one_round(GRID, list(literal.layout.blocks), S, estimate).items():
+        for key, step in steps.items():
             results[key] = step.function(literal.samples, *step.arguments, *map(results.get, step.after))
-        a, estimate = literal.round(a), results["estimate",]
+        return results[wanted]
+
+    a, variant = {}, Published(replace(GRID, rounds=2), literal.samples.bases)
+    _, first, second = variant.iterate(literal.samples, compute, {})
+    for estimate in (first, second):
+        a = literal.round(a)
         found = zip(
             map(tuple, estimate.terms.indices.tolist()), estimate.terms.coefficients[:, 0], strict=True
         )
@@ -141,5 +147,5 @@ def test_cosamp_iterates(literal):
 def test_the_halting_rule_holds_only_without_a_residual(literal):
     function, b = literal.function, literal.layout.with_role(Role.ENTRY)[0]
     whole = Terms(function.indices, function.coefficients[:, None] * literal.samples.scale)
-    assert energy.entries(literal.samples, b, whole)[1]
-    assert not energy.entries(literal.samples, b, Terms(whole.indices[1:], whole.coefficients[1:]))[1]
+    assert published.entries(literal.samples, b, whole)[1]
+    assert not published.entries(literal.samples, b, Terms(whole.indices[1:], whole.coefficients[1:]))[1]

@@ -1,6 +1,8 @@
 """The whole search against closed forms, planted expansions and fresh points."""
 
 import pickle
+from dataclasses import asdict
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -12,10 +14,19 @@ from dsht.basis import Basis, Chebyshev, Cosine, Fourier, Legendre, Polynomials
 from dsht.inputs import Inputs
 from dsht.regression import folds
 from dsht.regression.design import Scatter
-from dsht.regression.pipeline.fit import fit_terms
-from dsht.surrogate.record import relative_errors
+from dsht.regression.folds import Folds
+from dsht.regression.pipeline import fit as pipeline
+from dsht.regression.pipeline.problem import Problem
+from dsht.surrogate.validation import relative_errors
 
 UNIT, CENTRED, NORMAL = stats.uniform(), stats.uniform(-1, 2), stats.norm()
+
+
+def fit_terms(bases, points, values, widths=None, **options):
+    """The search's terms, and their validation."""
+    problem = Problem(bases, points, values, Folds.of(bases, points, 0), widths or [values.shape[1]])
+    chaos, validation = pipeline.fit(problem, quick=True, **options)
+    return SimpleNamespace(**chaos.terms._asdict(), **asdict(validation))
 
 
 class Fit:

@@ -8,8 +8,8 @@ from scipy import stats
 
 import dsht
 from dsht.basis import Product
-from dsht.regression.search.dictionary import Dictionary, Sample
-from dsht.regression.search.gradient_rows import GradientSample, Slopes, steps
+from dsht.regression.search.dictionary import Dictionary, TrainingSet
+from dsht.regression.search.gradient_rows import SiteGradients, WithGradients, derivative_scales
 from dsht.surrogate.gaussian_process import GaussianProcess, matern
 
 UNIFORM = stats.uniform(-1, 2)
@@ -58,8 +58,8 @@ def test_rows_are_the_derivatives_of_the_terms(monkeypatch, most_rows, real):
 
     slopes = np.stack([(f(x + h) - f(x - h)) / 2e-6 for h in 1e-6 * np.eye(3)], axis=1)
     slopes[2, 1] = np.nan
-    given = Slopes(np.arange(8), x, slopes * steps(bases, x)[..., None])
-    sample = GradientSample.beside(Sample.of(dictionary, dictionary.table(x), f(x), 0), given.sites, given)
+    given = SiteGradients(np.arange(8), x, slopes * derivative_scales(bases, x)[..., None])
+    sample = WithGradients.beside(TrainingSet.of(dictionary, dictionary.table(x), f(x), 0), given)
     assert len(sample) == 8 + min(23, most_rows)
     assert np.allclose(sample.functions(terms).T @ coefficients, sample.values, atol=1e-5)
 

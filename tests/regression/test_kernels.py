@@ -8,7 +8,7 @@ import pytest
 from dsht.basis import Chebyshev, Fourier, Legendre, Product
 from dsht.basis.linalg import largest
 from dsht.regression.folds import Folds
-from dsht.regression.search.dictionary import Dictionary, Sample, ordered
+from dsht.regression.search.dictionary import Dictionary, Sum, TrainingSet, ordered
 from dsht.regression.search.neighbours import Children
 from dsht.regression.search.prior import CoefficientPrior
 from dsht.regression.search.selection import low_degree
@@ -23,7 +23,7 @@ def sample_of(bases, runs, real):
     points = bases.draw(rng, runs)
     dictionary = Dictionary(bases, points, real=real)
     values = rng.standard_normal((runs, 2)) * (1 if real else np.exp(1j * rng.random((runs, 2))))
-    return Sample(dictionary, dictionary.table(points), values, 1e-13), points
+    return TrainingSet(dictionary, dictionary.table(points), values, 1e-13), points
 
 
 def all_terms(dictionary):
@@ -36,7 +36,7 @@ def test_terms_become_declared_indices_with_the_same_values(bases, real):
     sample, points = sample_of(bases, 20, real)
     terms = all_terms(sample.dictionary)
     weights = np.random.default_rng(1).standard_normal((len(terms), 1))
-    indices, coefficients = sample.dictionary.expansion(terms, weights)
+    indices, coefficients = sample.dictionary.expansion(Sum(terms, weights))
     assert all(np.isin(column, basis.indices).all() for column, basis in zip(indices.T, bases, strict=True))
     values = bases.combine(points, indices, coefficients)
     np.testing.assert_allclose(values.real if real else values, sample.functions(terms).T @ weights)
@@ -63,7 +63,7 @@ def test_posterior_is_that_of_ridge_regression(bases, real, runs):
 
 def test_leave_one_out_error_is_that_of_leaving_each_run_out():
     sample, points = sample_of(POLYNOMIALS, 30, True)
-    sample = Sample(sample.dictionary, sample.table, 0.1 * sample.values + points[:, :1] ** 2, 1e-13)
+    sample = TrainingSet(sample.dictionary, sample.table, 0.1 * sample.values + points[:, :1] ** 2, 1e-13)
     chosen = low_degree(sample)
     matrix = sample.functions(chosen.found.terms).T
     misses = [

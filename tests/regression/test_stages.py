@@ -74,11 +74,13 @@ def test_a_warp_is_undone_and_has_no_pole(power, unit):
 
 def test_the_expansion_of_an_exponential_has_its_known_coefficients():
     slopes, bases = SLOPES / 2, Inputs.declared(NORMAL, (41, 21)).bases
-    found = reexpand(bases, lambda x: np.exp(x @ slopes - slopes @ slopes / 2), 2e-3, 4000)
+    found, error = reexpand(bases, lambda x: np.exp(x @ slopes - slopes @ slopes / 2), 2e-3, 4000)
     truth = np.array([np.prod(slopes**n / np.sqrt([math.factorial(k) for k in n])) for n in found.indices])
-    distance = np.sqrt(np.sum((found.coefficients - truth) ** 2) + np.exp(slopes @ slopes) - truth @ truth)
+    distance = np.sqrt(
+        np.sum((found.coefficients[:, 0] - truth) ** 2) + np.exp(slopes @ slopes) - truth @ truth
+    )
     assert distance < 3e-3
-    assert found.error == pytest.approx(distance, rel=0.4)
+    assert error == pytest.approx(distance, rel=0.4)
 
 
 def test_a_ridge_is_learned_from_few_runs_and_stays_a_plain_expansion():
@@ -125,8 +127,8 @@ def test_a_store_keeps_its_analysis_until_another_is_asked_for(tmp_path, monkeyp
     assert json.loads(capsys.readouterr().out)["outputs"]["y"]["error"] == quick.error
     (tmp_path / "c.toml").write_text(text + "[analysis]\nquik = true\n")
     assert main(["run", "c.toml"]) == 2
-    assert "did you mean 'quick'" in capsys.readouterr().err
-    with pytest.raises(TypeError, match="did you mean 'quick'"):
+    assert r"Campaign.run\(\) got an unexpected keyword argument 'quik'" in capsys.readouterr().err
+    with pytest.raises(TypeError, match=r"Campaign.run\(\) got an unexpected keyword argument 'quik'"):
         campaign.run(sum, quik=True)
 
 

@@ -10,11 +10,11 @@ from scipy import stats
 import dsht
 from dsht.design import Analysis
 from dsht.inputs import Inputs
-from dsht.regression.analysis import analyse
+from dsht.regression.analysis import Observations, analyse
 from dsht.regression.design import Scatter
 from dsht.regression.diagnostics.identifiability import gaps
 from dsht.regression.diagnostics.points import point_warnings
-from dsht.regression.pipeline.fit import serial
+from dsht.surrogate.notes import worded
 from dsht.surrogate.outputs import Outputs
 
 pytestmark = pytest.mark.filterwarnings("ignore::dsht.DshtWarning")
@@ -209,17 +209,8 @@ def test_own_points_get_the_advice_to_raise_runs():
     inputs = Inputs.declared([UNIT] * 6, Scatter.sizes)
     points = Scatter(20).points(inputs.bases, 0, 20)
     values = np.exp(points.sum(axis=1, keepdims=True))
-    _, [], note = analyse(
-        inputs,
-        Outputs(),
-        points,
-        values,
-        analysis=Analysis(quick=True),
-        seed=0,
-        numbers=np.arange(20),
-        designed=True,
-        map=serial,
-    )
+    runs = Observations(inputs, Outputs(), points, values, np.arange(20), is_designed=True)
+    [note] = worded(analyse(runs, Analysis(quick=True))[1])
     assert "raise runs" in note
 
 

@@ -3,7 +3,6 @@
 import json
 import subprocess
 import sys
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -14,6 +13,7 @@ from surrogate.planted import planted
 import dsht
 from dsht.report.module import module_source
 from dsht.statistics.series import parts_of
+from dsht.surrogate import Exponential, Fitted
 from dsht.surrogate.outputs import Axis, Output, Outputs
 
 SYSTEMS = {
@@ -68,7 +68,9 @@ def test_shapes_logs_and_complex_values(members, real):
     inputs, indices = [dsht.Fourier(5), dsht.Chebyshev(4)], [[0, 0], [-2, 1], [1, 3]]
     parts = parts_of(planted(inputs, indices, table, outputs=outputs, real=real))
     is_log = (np.arange(outputs.width) < members[0].width) & real
-    result = dsht.Expansion(*parts._replace(fitted=replace(parts.fitted, is_log=is_log)))
+    result = dsht.Expansion(
+        parts._replace(fitted=Fitted(Exponential.of(parts.surrogate, is_log), parts.validation))
+    )
     for points in (drawn(result, 7), [0.3, 1.2], np.zeros((0, 2)), {"x2": [0.1, 0.2], "x1": 0.5}):
         np.testing.assert_allclose(predictor(result)(points), result(points), rtol=1e-12, strict=True)
 

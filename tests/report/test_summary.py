@@ -14,8 +14,8 @@ from wcwidth import wcswidth as width
 from dsht import DshtWarning, Expansion, Legendre, fit
 from dsht.report import text_summary
 from dsht.statistics.series import parts_of
+from dsht.surrogate import Fitted, Parts
 from dsht.surrogate.outputs import Output, Outputs
-from dsht.surrogate.record import Fitted
 from dsht.wording import shown, span
 
 
@@ -67,12 +67,12 @@ def test_inputs_without_effect_give_way_where_there_are_many():
 
 def test_an_output_with_fewer_runs_says_so():
     p, v = (parts_of(line(table, error=0.05)) for table in ([1, 2], np.ones((2, 12))))
-    fitted = Fitted.joined([(np.arange(1), p.fitted), (np.arange(1, 13), v.fitted)], 13)
+    fitted = Fitted.side_by_side([(np.arange(1), p.fitted), (np.arange(1, 13), v.fitted)], 13)
     outputs, record = (
         Outputs((Output("p"), Output("v", (3, 4)))),
         replace(p.record, counts={"p": 60, "v": 48}),
     )
-    both = Expansion(p.inputs, outputs, fitted, record)
+    both = Expansion(Parts(p.inputs, outputs, fitted, record))
     assert "from 60 runs; only 48 for v\nUsable." in repr(both) and "only" not in repr(both["p"])
     assert "nan" not in repr(both) and both["v"].to_xarray()["observed"].shape == (60, 3, 4)
 

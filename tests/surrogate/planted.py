@@ -9,8 +9,9 @@ from scipy import stats
 from dsht.inputs import Inputs
 from dsht.result import Expansion
 from dsht.statistics.series import parts_of
+from dsht.surrogate import Chaos, Fitted, Note, Parts, Terms, Validation
 from dsht.surrogate.outputs import Output, Outputs
-from dsht.surrogate.record import Fitted, Record, RunData, relative_errors
+from dsht.surrogate.record import Record, RunData
 
 SIZES = (16, 8)
 
@@ -27,9 +28,11 @@ def planted(inputs, indices, coefficients, *, outputs=None, error=0.0, real=True
     errors = np.zeros(outputs.width) + error
     with np.errstate(over="ignore", invalid="ignore"):
         noise = np.nan_to_num(errors * predicted.std(axis=0), posinf=0) * rng.standard_normal(predicted.shape)
+    record["notes"] = tuple(map(Note, record.get("notes", ())))
     record = Record(**{"design": {"kind": "table"}, "total": 60, "done": 60, **record})
+    chaos = Chaos(inputs.bases, Terms(indices, table), real)
     return Expansion(
-        inputs, outputs, Fitted(indices, table, errors, predicted + noise, predicted), record, real
+        Parts(inputs, outputs, Fitted(chaos, Validation(predicted + noise, predicted, errors)), record)
     )
 
 
@@ -44,13 +47,15 @@ def projected(model, inputs, degree, runs=600):
     table[np.abs(table) < 1e-12 * np.abs(table).max(axis=0)] = 0
     indices, table = indices[table.any(axis=1)], table[table.any(axis=1)]
     predicted = inputs.bases.combine(unseen, indices, table)
-    fitted = Fitted(indices, table, relative_errors(observed, predicted), observed, predicted)
-    return Expansion(inputs, outputs, fitted, Record({"kind": "table"}, runs, runs), np.isrealobj(values))
+    fitted = Fitted(
+        Chaos(inputs.bases, Terms(indices, table), np.isrealobj(values)), Validation.of(observed, predicted)
+    )
+    return Expansion(Parts(inputs, outputs, fitted, Record({"kind": "table"}, runs, runs)))
 
 
 def with_runs(result, points, values):
     parts, runs = parts_of(result), RunData(np.arange(len(points)), points, values.reshape(len(points), -1))
-    return Expansion(*parts._replace(record=replace(parts.record, runs=runs)))
+    return Expansion(parts._replace(record=replace(parts.record, runs=runs)))
 
 
 ISHIGAMI_INPUTS = [stats.uniform(-np.pi, 2 * np.pi)] * 3

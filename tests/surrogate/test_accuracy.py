@@ -9,11 +9,12 @@ from surrogate.planted import planted, projected
 from dsht import Legendre
 from dsht.statistics.accuracy import accuracy_warnings
 from dsht.statistics.series import parts_of
+from dsht.surrogate.notes import worded
 
 
 def warned(result):
     parts = parts_of(result)
-    return " ".join(accuracy_warnings(parts.fitted, parts.outputs, "add runs"))
+    return " ".join(worded(accuracy_warnings(parts.fitted, parts.outputs, lambda name: "add runs")))
 
 
 def field(std, errors):

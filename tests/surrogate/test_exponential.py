@@ -6,23 +6,26 @@ from scipy import special, stats
 
 import dsht
 from dsht.inputs import Inputs
-from dsht.statistics.logarithm import moment_warnings
+from dsht.statistics.moments import moment_warnings
 from dsht.statistics.series import main_effect, parts_of
+from dsht.surrogate import Chaos, Exponential, Fitted, Parts, Terms, Validation
+from dsht.surrogate.notes import worded
 from dsht.surrogate.outputs import Outputs
-from dsht.surrogate.record import Fitted, Record
+from dsht.surrogate.record import Record
 
 NORMAL = stats.norm()
 
 
 def exp_of(declared, terms):
     indices, table, seen = np.array(list(terms)), np.array([list(terms.values())]).T, np.ones((3, 1))
-    fitted = Fitted(indices, table, np.zeros(1), seen, seen, np.ones(1, bool))
-    return dsht.Expansion(Inputs.declared(declared, (9, 9)), Outputs(), fitted, Record({}, 3, 3))
+    declared = Inputs.declared(declared, (9, 9))
+    surrogate = Exponential(Chaos(declared.bases, Terms(indices, table)), np.ones(1, bool))
+    fitted = Fitted(surrogate, Validation(seen, seen, np.zeros(1)))
+    return dsht.Expansion(Parts(declared, Outputs(), fitted, Record({}, 3, 3)))
 
 
 def warnings_of(result):
-    inputs, outputs, fitted, _, _ = parts_of(result)
-    return moment_warnings(inputs.bases, outputs, fitted)
+    return list(worded(moment_warnings(parts_of(result).surrogate, Outputs())))
 
 
 @pytest.mark.parametrize("size", [1e-6, 0.3, 3.5])

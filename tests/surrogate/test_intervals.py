@@ -1,7 +1,6 @@
 """Prediction intervals, against new runs and against the quantiles of known noise."""
 
 import warnings
-from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -10,6 +9,7 @@ from surrogate.planted import planted
 
 import dsht
 from dsht.statistics.series import parts_of
+from dsht.surrogate import Fitted, Validation
 from dsht.surrogate.outputs import Output, Outputs
 
 UNIT = stats.uniform(-1, 2)
@@ -24,8 +24,8 @@ def with_misses(misses, error=None):
     parts = parts_of(planted([UNIT], [[1]], [1.0]))
     observed = np.linspace(-1.7, 1.7, len(misses))[:, None]
     errors = np.array([error or np.sqrt(np.mean(misses**2)) / observed.std()])
-    fitted = replace(parts.fitted, errors=errors, observed=observed, predicted=observed - misses[:, None])
-    return dsht.Expansion(*parts._replace(fitted=fitted))
+    fitted = Fitted(parts.surrogate, Validation(observed, observed - misses[:, None], errors))
+    return dsht.Expansion(parts._replace(fitted=fitted))
 
 
 def test_the_half_width_is_the_conformal_rank_of_the_misses():

@@ -9,10 +9,12 @@ import xarray
 from scipy import stats
 from surrogate.planted import projected
 
+from dsht.basis import Legendre, Product
 from dsht.store.reader import shared_columns
 from dsht.store.state import conflict
+from dsht.surrogate import Chaos, Fitted, Terms, Validation
 from dsht.surrogate.outputs import Axis, Output, Outputs
-from dsht.surrogate.record import Fitted, relative_errors
+from dsht.surrogate.validation import relative_errors
 
 
 def test_named_outputs_line_up_in_any_order():
@@ -55,13 +57,19 @@ def test_axes_come_from_pandas_and_xarray():
 
 
 def test_fits_on_different_runs_are_joined_and_come_apart_again():
-    one = Fitted(np.array([[0], [2]]), np.array([[1.0], [2]]), np.array([0.1]), *np.ones((2, 3, 1)))
-    two = Fitted(np.array([[1], [0]]), np.array([[3.0, 4], [5, 6]]), np.zeros(2), *np.zeros((2, 4, 2)))
-    both = Fitted.joined([(np.array([2]), one), (np.array([0, 1]), two)], 3)
-    assert both.indices.tolist() == [[0], [2], [1]] and both.errors.tolist() == [0, 0, 0.1]
-    assert both.coefficients.tolist() == [[5, 6, 1], [0, 0, 2], [3, 4, 0]]
-    assert np.isnan(both.predicted).sum(axis=0).tolist() == [3, 3, 4]
-    assert all(map(np.array_equal, vars(both.select(slice(2, 3))).values(), vars(one).values()))
+    def fitted(indices, coefficients, held_out, errors):
+        chaos = Chaos(Product([Legendre(3)]), Terms(np.array(indices), np.array(coefficients)))
+        return Fitted(chaos, Validation(*held_out, np.array(errors)))
+
+    one = fitted([[0], [2]], [[1.0], [2]], np.ones((2, 3, 1)), [0.1])
+    two = fitted([[1], [0]], [[3.0, 4], [5, 6]], np.zeros((2, 4, 2)), [0, 0])
+    both = Fitted.side_by_side([(np.array([2]), one), (np.array([0, 1]), two)], 3)
+    assert both.surrogate.terms.indices.tolist() == [[0], [2], [1]] and both.errors.tolist() == [0, 0, 0.1]
+    assert both.surrogate.terms.coefficients.tolist() == [[5, 6, 1], [0, 0, 2], [3, 4, 0]]
+    assert np.isnan(both.validation.predicted).sum(axis=0).tolist() == [3, 3, 4]
+    again = both.select(slice(2, 3))
+    assert all(map(np.array_equal, again.surrogate.terms, one.surrogate.terms))
+    assert all(map(np.array_equal, vars(again.validation).values(), vars(one.validation).values()))
 
 
 @pytest.mark.parametrize("returned", [None, "1.5", [[1, 2], [3]], np.ones((2, 0)), [], {}, {3: 1.0}])

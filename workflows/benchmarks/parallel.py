@@ -12,11 +12,12 @@ from threadpoolctl import threadpool_limits
 
 import dsht
 from dsht.campaign import store_of
+from dsht.design import Analysis
 from dsht.graph.fusion import fused, task_size
-from dsht.grid import published as energy
-from dsht.grid.cosamp import one_round
+from dsht.grid import published
 from dsht.grid.identify import greedy
 from dsht.grid.layout.blocks import Role
+from dsht.surrogate import Terms
 
 LARGE = ("chebyshev", 40, 16, 150)
 WIDE = ("fourier", 20, 1000, 5)
@@ -31,7 +32,7 @@ def sampled(case, store=None, **settings):
 
 def samples_of(campaign):
     store = store_of(campaign)
-    return store.design.shared(store.inputs.bases, store.selection().samples[0])
+    return store.design.shared(store.inputs.bases, store.selection().samples[0], Analysis())
 
 
 def two_workers():
@@ -72,10 +73,10 @@ def products():
 
     samples = samples_of(sampled(("fourier", 200, 3, 200), pairing="energy", pair_anchors=20))
     b = samples.layout.with_role(Role.PAIRING)[0]
-    nothing = energy.Terms(np.zeros((0, 3), int), np.zeros((0, 1)))
+    nothing = Terms(np.zeros((0, 3), int), np.zeros((0, 1)))
     arguments = samples, b, slice(None), nothing, np.arange(200)[:, None], (np.arange(200), False)
     operations = 8 * samples.layout.blocks[b].runs * 200**2
-    show("energy: a whole task, s=200", best_rate(operations, energy.energies, *arguments), "D")
+    show("energy: a whole task, s=200", best_rate(operations, published.energies, *arguments), "D")
 
 
 @threadpool_limits.wrap(limits=1)
@@ -83,7 +84,7 @@ def small_steps():
     campaign = sampled(WIDE)
     samples, plan = samples_of(campaign), campaign.plan()
     results, ends, work = {}, {}, 0
-    steps = one_round(samples.grid, list(samples.layout.blocks), WIDE[-1], None)
+    steps = samples.grid.first_steps(samples.bases)
     for key, step in steps.items():
         results[key], seconds = timed(step.function, samples, *step.arguments, *map(results.get, step.after))
         ends[key], work = seconds + max(map(ends.get, step.after), default=0), work + seconds

@@ -21,6 +21,7 @@ from dsht.inputs.observed import observed_inputs
 from dsht.report.quantity import Quantity
 from dsht.result import Expansion
 from dsht.statistics.series import parts_of
+from dsht.surrogate import Note
 from dsht.tables.gradients import require_gradients
 from dsht.tables.runs import Runs, read_runs
 from dsht.tables.text import note, noting
@@ -92,8 +93,10 @@ def run(arguments: Namespace) -> None:
         f"note {k}": n for k, n in enumerate(notes, 1)
     }
     parts = parts_of(result)
-    record = replace(parts.record, notes=(*assumed, *result.warnings), made=parts.record.made | made)
-    result = Expansion(*parts._replace(record=record))
+    record = replace(
+        parts.record, notes=(*map(Note, assumed), *parts.record.notes), made=parts.record.made | made
+    )
+    result = Expansion(parts._replace(record=record))
     if arguments.save is not None:
         result.save(arguments.save)
     show_result(result, arguments.json, groups, notes)

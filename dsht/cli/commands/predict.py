@@ -41,7 +41,7 @@ def predictions_sheet(series: Series, table: Table, level: float | None = None) 
     With a `level`, the lower and upper end of its interval follow each prediction.
     """
     intervals = None if level is None else Intervals(parts_of(series), level)
-    inputs, outputs, _, _, real = parts_of(series)
+    (inputs, outputs, _, _), real = parts_of(series), parts_of(series).is_real
     fixed = fixed_values(inputs)
     taken = input_columns(table, inputs.names, fixed)
     table = table.with_choices({taken[name]: choice for name, choice in inputs.named_choices.items()})
@@ -67,7 +67,7 @@ def predictions_sheet(series: Series, table: Table, level: float | None = None) 
             known = complete[part]
             values = np.full((len(known), outputs.width), np.nan, complex if is_complex else float)
             with np.errstate(all="ignore"):  # such as the logarithm of a negative input, which is flagged
-                values[known] = parts_of(series).predict(points[part][known])
+                values[known] = parts_of(series).surrogate.predict(points[part][known])
                 if intervals:
                     values = np.repeat(values, 3, axis=1)
                     values[known, 1::3], values[known, 2::3] = intervals(points[part][known])

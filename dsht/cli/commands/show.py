@@ -11,7 +11,7 @@ from dsht.cli.places import result_at
 from dsht.cli.terminal import show
 from dsht.errors import warn
 from dsht.files.inputs import read_inputs
-from dsht.report.summary import MOST_OUTPUTS, Table, as_text, more, text_summary
+from dsht.report.summary import MOST_OUTPUTS, TextTable, as_text, more, text_summary
 from dsht.statistics.accuracy import reported
 from dsht.statistics.series import Series, parts_of
 from dsht.wording import beside, number, shown
@@ -58,7 +58,7 @@ def _statistics(result: Series, arguments: Namespace) -> Statistics:
     }
 
 
-def _table(result: Series, statistics: Statistics) -> Table:
+def _table(result: Series, statistics: Statistics) -> TextTable:
     """A row for each output. A field shows the range over its entries."""
     found, std = reported(parts_of(result).outputs), np.ravel(result.std)
     cases = [(kind, typed, row) for kind, rows in statistics.items() for typed, row in rows.items()]
@@ -75,4 +75,4 @@ def _table(result: Series, statistics: Statistics) -> Table:
         for output, columns in found[:MOST_OUTPUTS]
     ]
     header = ["output", *(_HEADINGS[kind].format(typed) for kind, typed, _ in cases)]
-    return Table("", header, rows, more(len(found) - len(rows), "output"))
+    return TextTable("", header, rows, more(len(found) - len(rows), "output"))

@@ -6,25 +6,27 @@ from dataclasses import replace
 import numpy as np
 
 from dsht.basis import Array
-from dsht.basis.linalg import row_squares
+from dsht.basis.linalg import rms_norm, row_squares
 from dsht.grid.identify import lattice
-from dsht.grid.identify.lattice import Table
+from dsht.grid.identify.lattice import Buckets
 from dsht.grid.identify.pairing import Pairing, joined, matches
-from dsht.grid.identify.sparse_transform import primes
-from dsht.grid.identify.sweep import ROUNDING_SLACK, Found, Sweep, root_mean_square
+from dsht.grid.identify.sweep import ROUNDING_SLACK, PartialSupport, Sweep
 from dsht.grid.layout.blocks import Block, Role
 from dsht.grid.layout.budget import MOST_DENSE
+from dsht.grid.layout.lines import primes
 from dsht.grid.least_squares import row_weights
-from dsht.grid.samples import Samples, View
+from dsht.grid.samples import GridSamples, View
 
 SPARE_EQUATIONS = 2  # that an exact solution must satisfy, beyond those that determine it
-# For each part without a match. Hand-set: nearly every node is solved between the two.
+# For each part without a match. Set by hand: nearly every node is solved between the two.
 LEAST_POINTS, MOST_POINTS = 2, 6
 GROWTH = 1.5  # of a node's points, from batch to batch
 LATTICE_PARTS = 48  # without a match, from which lattices take fewer runs than random points
 
 
-def exact_pairs(samples: Samples, start: int, sweep: Sweep, view: View, pairing: Pairing) -> Found | None:
+def exact_pairs(
+    samples: GridSamples, start: int, sweep: Sweep, view: View, pairing: Pairing
+) -> PartialSupport | None:
     """The exact pairs; or the runs that would give them; or None if more runs are not likely to."""
     left, right, stop = pairing.left, pairing.right, start + len(pairing.bases)
     p, q = matches(left, right)
@@ -39,7 +41,7 @@ def exact_pairs(samples: Samples, start: int, sweep: Sweep, view: View, pairing:
         tables = lattice.tables(
             pairing.bases, anchor, view, left.indices, right.indices, left.values.sum(axis=0)
         )
-        tolerance = max(samples.floor * root_mean_square(whole), *left.errors, *right.errors)
+        tolerance = max(samples.floor * rms_norm(whole), *left.errors, *right.errors)
         if tables:
             tables = [table.without(p, q, matched.values) for table in (*_sums(left, right), *tables)]
             p_rest, q_rest, values, tables = lattice.peel(tables, tolerance)
@@ -48,7 +50,7 @@ def exact_pairs(samples: Samples, start: int, sweep: Sweep, view: View, pairing:
                 return _within_order(pairing, matched.plus(rest))
         if sweep.cap and unmatched >= LATTICE_PARTS and len(whole) == len(view.values):
             wanted = _lattices(pairing, start, sweep, tables[2:], unmatched, tolerance)
-            return Found.nothing(stop - start, whole.shape[1], wanted) if wanted else None
+            return PartialSupport.nothing(stop - start, whole.shape[1], wanted) if wanted else None
         found = None if unmatched > MOST_DENSE else _solved_rest(samples, pairing, whole, matched, p, q)
     if found is not None:
         return _within_order(pairing, found)
@@ -59,29 +61,31 @@ def exact_pairs(samples: Samples, start: int, sweep: Sweep, view: View, pairing:
     if len(view.values) > 3 * (len(whole) + 4):  # most runs fail here
         return None
     more = max(2 + LEAST_POINTS * unmatched, math.ceil(GROWTH * len(whole)), len(whole) + 2) - len(whole)
-    return Found.nothing(stop - start, whole.shape[1], (Block(Role.PAIRING, start, stop, more),))
+    return PartialSupport.nothing(stop - start, whole.shape[1], (Block(Role.PAIRING, start, stop, more),))
 
 
-def _solved(samples: Samples, pairing: Pairing, whole: Array, least_error: float = 0) -> Found | None:
+def _solved(
+    samples: GridSamples, pairing: Pairing, whole: Array, least_error: float = 0
+) -> PartialSupport | None:
     """On the sums and the points together, each scaled to one size, as their rounding errors are."""
     left, right = pairing.left, pairing.right
     if not pairing.allowed.any():
-        is_zero = root_mean_square(pairing.values) <= ROUNDING_SLACK * max(
-            samples.floor * root_mean_square(whole), least_error
+        is_zero = rms_norm(pairing.values) <= ROUNDING_SLACK * max(
+            samples.floor * rms_norm(whole), least_error
         )
         sizes = np.abs(pairing.sums).max(axis=1, initial=0)
         is_zero &= bool((sizes <= ROUNDING_SLACK * np.append(left.errors, right.errors)).all())
-        return Found.nothing(len(pairing.bases), whole.shape[1]) if is_zero else None
+        return PartialSupport.nothing(len(pairing.bases), whole.shape[1]) if is_zero else None
     at_anchor = float(1 / row_weights(left.factors[None])[0, 0] / row_weights(right.factors[None])[0, 0])
     unit = max(
-        root_mean_square(whole / pairing.sizes[:, None]),
+        rms_norm(whole / pairing.sizes[:, None]),
         max(*left.errors, *right.errors, least_error) / at_anchor / samples.floor,
         1e-300,
     )
     floor = samples.floor * math.sqrt(len(whole) + len(pairing.sums))
     limit = min(MOST_DENSE, max(len(left.indices), len(right.indices)) + len(whole) // 3)
     guess, sum_errors = pairing.guess(), np.full(len(pairing.sums), unit * at_anchor)
-    chosen = pairing.solved(unit * pairing.sizes, sum_errors, guess, limit, floor, is_exact=True)
+    chosen = pairing.solved(unit * pairing.sizes, sum_errors, guess, limit, floor)
     if not chosen.exact or 0 < _cycles(pairing, chosen.pairs) > len(whole) - SPARE_EQUATIONS:
         return None
     found = pairing.found(chosen, samples.floor)
@@ -89,9 +93,9 @@ def _solved(samples: Samples, pairing: Pairing, whole: Array, least_error: float
 
 
 def _solved_rest(
-    samples: Samples, pairing: Pairing, whole: Array, matched: Found, p: Array, q: Array
-) -> Found | None:
-    """Waves have one size everywhere, so matched values are as exact at the points as at the anchor."""
+    samples: GridSamples, pairing: Pairing, whole: Array, matched: PartialSupport, p: Array, q: Array
+) -> PartialSupport | None:
+    """Fourier modes have one size everywhere, so matched values are as exact at the points as at the anchor."""
     left, right = pairing.left, pairing.right
     known = pairing.bases.combine(pairing.nodes, matched.indices, matched.values / matched.factors[:, None])
     rest = replace(
@@ -104,35 +108,27 @@ def _solved_rest(
     return None if found is None else matched.plus(found)
 
 
-def _within_order(pairing: Pairing, found: Found) -> Found | None:
+def _within_order(pairing: Pairing, found: PartialSupport) -> PartialSupport | None:
     is_within = np.count_nonzero(found.indices, axis=1) <= (pairing.order or len(pairing.bases))
     return found if is_within.all() else None
 
 
 def _cycles(pairing: Pairing, pairs: Array) -> int:
     """Of the graph whose edges are the pairs. The sums determine a forest; each cycle takes a point."""
-    roots, cycles = list(range(len(pairing.sums))), 0
-    p, q = np.divmod(pairs, len(pairing.right.indices))
-    for ends in zip(p.tolist(), (q + len(pairing.left.indices)).tolist(), strict=True):
-        one, other = (_root(roots, end) for end in ends)
-        roots[one], cycles = other, cycles + (one == other)
-    return cycles
+    from scipy.sparse import coo_array, csgraph
+
+    (p, q), parts = np.divmod(pairs, len(pairing.right.indices)), len(pairing.sums)
+    edges = coo_array((np.ones(len(pairs)), (p, q + len(pairing.left.indices))), (parts, parts))
+    return len(pairs) - parts + csgraph.connected_components(edges, directed=False)[0]
 
 
-def _root(roots: list[int], k: int) -> int:
-    while roots[k] != k:
-        roots[k] = roots[roots[k]]
-        k = roots[k]
-    return k
-
-
-def _sums(left: Found, right: Found) -> tuple[Table, Table]:
+def _sums(left: PartialSupport, right: PartialSupport) -> tuple[Buckets, Buckets]:
     rows, columns = np.arange(len(left.indices)), np.arange(len(right.indices))
-    return Table(rows, 0 * columns, left.values), Table(0 * rows, columns, right.values)
+    return Buckets(rows, 0 * columns, left.values), Buckets(0 * rows, columns, right.values)
 
 
 def _lattices(
-    pairing: Pairing, start: int, sweep: Sweep, tables: list[Table], unmatched: int, tolerance: float
+    pairing: Pairing, start: int, sweep: Sweep, tables: list[Buckets], unmatched: int, tolerance: float
 ) -> tuple[Block, ...]:
     """Lattices of about as many points as there are terms left. None where small terms never end."""
     size, count = 0.6 * unmatched, 3

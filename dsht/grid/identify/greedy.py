@@ -15,9 +15,9 @@ from dsht.basis.product import batches
 from dsht.grid.least_squares import DEPENDENT, Solution, extended, gram, refined, solve_normal
 
 NEARLY_EXACT = 1e-7  # below this share of the values, a residual without structure is the model's rounding
-NOISE_GAIN = 60  # times the noise variance; this and SWEEPS are hand-set, see docs/method.md
-SWEEPS = 4
-_SMALL = 100  # pairs, up to which a search is repeated, at most SWEEPS times
+NOISE_GAIN = 60  # times the noise variance; set by hand, and half or twice this does about as well
+RESTARTS = 4  # likewise
+_SMALL = 100  # pairs, up to which a search is repeated, at most RESTARTS times
 _ALL_AT_ONCE = 200  # candidates that are cheaper to try than to score
 _SINGLE = 10**7  # multiplications from which scores are worked out in single precision
 
@@ -31,7 +31,7 @@ class Chosen(NamedTuple):
     significant: int  # how many of the pairs the noise cannot explain
 
     @property
-    def left_over(self) -> float:
+    def residual_energy(self) -> float:
         return float(row_squares(self.residual).sum())
 
 
@@ -44,14 +44,13 @@ def choose_pairs(
     limit: int,
     floor: float,
     least: int | None = None,
-    ridge: Array | None = None,
 ) -> Chosen:
     """Up to `limit` pairs, without most of those that only fit noise.
 
     `values` is `(points, columns)`. `start` is a first guess. A residual of norm `floor` is zero. Even if
-    nothing is significant, `least` pairs stay. `ridge` is one over each pair's prior variance.
+    nothing is significant, `least` pairs stay.
     """
-    search = _Search(left, right, values, allowed, floor, ridge)
+    search = _Search(left, right, values, allowed, floor)
     spare = len(values) - allowed.sum()
     if spare >= (0.3 * len(values) if len(values) > 500 else 0) and len(start) < 0.8 * max(allowed.shape):
         start = np.flatnonzero(allowed)
@@ -60,8 +59,8 @@ def choose_pairs(
     search.add(start)
     has_seen_all = len(search.pairs) == allowed.sum() and spare >= 0.3 * len(values)
     best = None
-    for sweep in range(SWEEPS if limit <= _SMALL else 1):
-        if sweep:
+    for restart in range(RESTARTS if limit <= _SMALL else 1):
+        if restart:
             search.shrink(max(1, len(search.pairs) // 2))
         while not search.is_exact and len(search.pairs) < most:
             if not search.grow(min(most - len(search.pairs), max(2, limit // 6))):
@@ -71,20 +70,19 @@ def choose_pairs(
             if len(search.pairs) <= limit:
                 return search.chosen(True, len(search.pairs))
         search.shrink(limit)
-        has_stalled = best is not None and search.left_over > 0.8 * best.left_over
-        best = best if best is not None and best.left_over < search.left_over else copy.copy(search)
+        has_stalled = best is not None and search.residual_energy > 0.8 * best.residual_energy
+        best = (
+            best if best is not None and best.residual_energy < search.residual_energy else copy.copy(search)
+        )
         if has_stalled or has_seen_all:
             break
     return (best or search).pruned(limit if least is None else least)
 
 
 class _Search:
-    def __init__(
-        self, left: Array, right: Array, values: Array, allowed: Array, floor: float, ridge: Array | None
-    ) -> None:
+    def __init__(self, left: Array, right: Array, values: Array, allowed: Array, floor: float) -> None:
         self._left, self._right = np.ascontiguousarray(left.T), np.ascontiguousarray(right.T)
         self._values, self._allowed, self._floor = values, allowed, floor**2
-        self._ridge = np.broadcast_to(0.0, allowed.size) if ridge is None else ridge.ravel()
         self._total = float(row_squares(values).sum())
         self._scoring: tuple[Array, Array, Array] | None = None
         self._structureless = False
@@ -103,26 +101,28 @@ class _Search:
 
         Half as many again stay, for later steps to judge; and at least `least` if those explain little.
         """
-        if not len(self.pairs) or not self.left_over:
+        if not len(self.pairs) or not self.residual_energy:
             return self.chosen(False, len(self.pairs))
         order = np.argsort(-self._solution.gains, kind="stable")
         # The triangular factor in that order gives what each column adds to the ones before it.
         products = self._products[np.ix_(order, order)]
         factor = np.linalg.cholesky(products + np.diag(1e-13 * products.diagonal()))
         gains = row_squares(adjoint_times(factor, self._solution.coefficients[order]))
-        left_over = self.left_over + np.append(np.cumsum(gains[::-1])[::-1], 0)
+        residual_energy = self.residual_energy + np.append(np.cumsum(gains[::-1])[::-1], 0)
         shares = np.linalg.eigvalsh(gram(self._residual / np.abs(self._residual).max()))
-        freedom = shares.sum() ** 2 / (shares**2).sum() * (1 + np.iscomplexobj(self._residual))
-        counts = np.arange(len(left_over))
+        freedom = shares.sum() ** 2 / (shares**2).sum() * (2 if np.iscomplexobj(self._residual) else 1)
+        counts = np.arange(len(residual_energy))
         choice = 1 + np.log(self._allowed.sum() / np.maximum(counts, 1))
         penalty = counts * (freedom + 2 * choice + np.sqrt(freedom * choice))
-        count = int(np.argmin(freedom * len(self._values) * np.log(left_over) + penalty))
-        self.shrink(max(2 + count * 3 // 2, least * (left_over[count] > 0.3 * left_over[0])))
+        count = int(np.argmin(freedom * len(self._values) * np.log(residual_energy) + penalty))
+        self.shrink(
+            max(2 + count * 3 // 2, least if residual_energy[count] > 0.3 * residual_energy[0] else 0)
+        )
         return self.chosen(False, count)
 
     @property
     def is_exact(self) -> bool:
-        return self.left_over <= self._floor or self._structureless
+        return self.residual_energy <= self._floor or self._structureless
 
     def _columns(self, pairs: Array) -> Array:
         p, q = np.divmod(pairs, len(self._right))
@@ -132,17 +132,12 @@ class _Search:
             rows[part] *= self._right[q[part]]
         return rows
 
-    def _gram(self, rows: Array, pairs: Array) -> Array:
-        products = gram(rows.T)
-        products[np.diag_indices(len(pairs))] += self._ridge[pairs]
-        return products
-
     def add(self, pairs: Array, rows: Array | None = None, across: Array | None = None) -> None:
         rows = self._columns(pairs) if rows is None else rows
         across = adjoint_times(self._rows.T, rows.T) if across is None else across
         old, count = len(self.pairs), len(self.pairs) + len(pairs)
         products = np.empty((count, count), rows.dtype)
-        products[:old, :old], products[old:, old:] = self._products, self._gram(rows, pairs)
+        products[:old, :old], products[old:, old:] = self._products, gram(rows.T)
         products[:old, old:], products[old:, :old] = across, across.conj().T
         self.pairs, self._products = np.concatenate([self.pairs, pairs]), products
         self._rows = np.concatenate([self._rows, rows]) if old else rows
@@ -159,18 +154,15 @@ class _Search:
         )
         if not np.array_equal(solution.kept, np.arange(len(self.pairs))):
             self._keep(solution.kept)
-        self._solution, self._residual = refined(
-            self._rows.T, self._values, solution, self._ridge[self.pairs, None]
-        )
-        penalty = self._ridge[self.pairs] @ row_squares(self._solution.coefficients)
-        self.left_over = float(row_squares(self._residual).sum() + penalty)
+        self._solution, self._residual = refined(self._rows.T, self._values, solution)
+        self.residual_energy = float(row_squares(self._residual).sum())
 
     def _noise_gain(self) -> float:
         """A gain that no column would have on a residual of pure noise."""
-        return NOISE_GAIN * self.left_over / max(len(self._values) - len(self.pairs), 1)
+        return NOISE_GAIN * self.residual_energy / max(len(self._values) - len(self.pairs), 1)
 
     def drop_needless(self) -> None:
-        needed = self._solution.gains > max(self._floor, min(self._noise_gain(), 1e3 * self.left_over))
+        needed = self._solution.gains > max(self._floor, min(self._noise_gain(), 1e3 * self.residual_energy))
         if not needed.all():
             self._keep(np.flatnonzero(needed))
             self._refit()
@@ -178,7 +170,7 @@ class _Search:
 
     def shrink(self, count: int) -> None:
         """In a few steps, since each of two columns that are alike seems needless while the other stays."""
-        step = max(1, (len(self.pairs) - count + 3) // 4, len(self.pairs) // 4 * (count > 2 * _SMALL))
+        step = max(1, (len(self.pairs) - count + 3) // 4, len(self.pairs) // 4 if count > 2 * _SMALL else 0)
         while len(self.pairs) > count:
             self._keep(np.argsort(-self._solution.gains)[: max(count, len(self.pairs) - step)])
             self._refit()
@@ -189,16 +181,16 @@ class _Search:
         listed = self._shortlist(count + min(count, 60) + 24)
         rows = self._columns(listed)
         across = adjoint_times(self._rows.T, rows.T)
-        inside, products = self._solution.inverse @ across, self._gram(rows, listed)
+        inside, products = self._solution.inverse @ across, gram(rows.T)
         picks, gains = _orthogonal_picks(
             products - gram(inside),
             adjoint_times(rows.T, self._residual),
             DEPENDENT * 100 * products.diagonal().real,
             count,
-            1e-12 * self.left_over,
+            1e-12 * self.residual_energy,
         )
-        is_small = self.left_over < NEARLY_EXACT**2 * self._total
-        if is_small and max(gains, default=0) < min(self._noise_gain() / 2, self.left_over / 2):
+        is_small = self.residual_energy < NEARLY_EXACT**2 * self._total
+        if is_small and max(gains, default=0) < min(self._noise_gain() / 2, self.residual_energy / 2):
             self._structureless = True
         if self._structureless or not picks:
             return False

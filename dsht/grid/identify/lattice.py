@@ -14,14 +14,16 @@ from typing import NamedTuple
 import numpy as np
 
 from dsht.basis import Array, Product
+from dsht.basis.linalg import added_up
 from dsht.basis.product import batches
-from dsht.grid.samples import View, added_up
+from dsht.grid.layout.drawing import in_periods
+from dsht.grid.samples import View
 
 MOST_CANDIDATES = 5 * 10**8
 MOST_SURVIVORS = 2 * 10**7  # of the first test for empty buckets; each takes about 60 bytes
 
 
-class Table(NamedTuple):
+class Buckets(NamedTuple):
     """The bucket of the pair (p, q) is (left[p] + right[q]) mod the number of buckets."""
 
     left: Array
@@ -31,35 +33,28 @@ class Table(NamedTuple):
     def buckets(self, p: Array, q: Array) -> Array:
         return (self.left[p] + self.right[q]) % len(self.sums)
 
-    def without(self, p: Array, q: Array, values: Array) -> "Table":
+    def without(self, p: Array, q: Array, values: Array) -> "Buckets":
         return self._replace(sums=self.sums - added_up(values, self.buckets(p, q), len(self.sums)))
 
 
-def nodes(bases: Product, anchor: Array, size: int, rng: np.random.Generator) -> Array:
-    """A lattice of prime size, without the anchor. If it is large enough, each term has its own bucket."""
-    sizes = [basis.size for basis in bases]
-    if size >= math.prod(sizes):
-        generator = np.cumprod([1, *sizes[:-1]])
-    else:
-        generator = rng.integers(1, size, len(sizes))
-    turns = np.multiply.outer(np.arange(1, size), generator) % size / size
-    return bases.marginal_quantile((_turns(bases, anchor) + turns) % 1)
-
-
-def tables(bases: Product, anchor: Array, view: View, left: Array, right: Array, total: Array) -> list[Table]:
+def tables(
+    bases: Product, anchor: Array, view: View, left: Array, right: Array, total: Array
+) -> list[Buckets]:
     """Those of the view's lattices that have no failed run. `total` is the residual at the anchor."""
     found, start = [], 0
     for block in view.blocks:
         values = view.residual[start : start + block.points, 0]
         if block.prime and not np.isnan(values).any():
-            generator = np.rint((_turns(bases, view.nodes[start]) - _turns(bases, anchor)) * block.prime)
+            generator = np.rint(
+                (in_periods(bases, view.nodes[start]) - in_periods(bases, anchor)) * block.prime
+            )
             halves = np.split(generator.astype(int) % block.prime, [left.shape[1]])
             hashes = (
                 side % block.prime @ half % block.prime
                 for side, half in zip((left, right), halves, strict=True)
             )
             found.append(
-                Table(
+                Buckets(
                     next(hashes), next(hashes), np.fft.fft(np.vstack([total, values]), axis=0, norm="forward")
                 )
             )
@@ -67,7 +62,7 @@ def tables(bases: Product, anchor: Array, view: View, left: Array, right: Array,
     return found
 
 
-def peel(tables: list[Table], tolerance: float) -> tuple[Array, Array, Array, list[Table]]:
+def peel(tables: list[Buckets], tolerance: float) -> tuple[Array, Array, Array, list[Buckets]]:
     """The pairs (p, q) that come free, their values, and what they leave of the tables."""
     p, q = _survivors(tables, tolerance)
     found = [(p[:0], q[:0], tables[0].sums[:0])]
@@ -94,11 +89,11 @@ def peel(tables: list[Table], tolerance: float) -> tuple[Array, Array, Array, li
     return *map(np.concatenate, zip(*found, strict=True)), tables  # type: ignore[return-value]
 
 
-def is_full(table: Table, tolerance: float) -> Array:
+def is_full(table: Buckets, tolerance: float) -> Array:
     return np.asarray(np.abs(table.sums).max(axis=1) > tolerance)
 
 
-def terms_left(table: Table, tolerance: float) -> float:
+def terms_left(table: Buckets, tolerance: float) -> float:
     """From the share of empty buckets, since terms fall into them at random. Infinite if none is empty."""
     empty = 1 - is_full(table, tolerance).mean()
     return -len(table.sums) * math.log(empty) if empty else math.inf
@@ -110,12 +105,12 @@ def projected(values: Array) -> Array:
     return np.asarray((values @ np.exp(2j * np.pi * turns)).real / np.sqrt(values.shape[1]))
 
 
-def _survivors(tables: list[Table], tolerance: float) -> tuple[Array, Array]:
+def _survivors(tables: list[Buckets], tolerance: float) -> tuple[Array, Array]:
     """The pairs without an empty bucket; none, if they are too many to list."""
     full = [is_full(table, tolerance) for table in tables]
     rows, columns = np.flatnonzero(full[0]), np.flatnonzero(full[1])
     found, count = [(rows[:0], columns[:0])], 0
-    for part in batches(len(rows) * (len(rows) * len(columns) <= MOST_CANDIDATES), len(columns)):
+    for part in batches(len(rows), len(columns)) if len(rows) * len(columns) <= MOST_CANDIDATES else ():
         p, q = np.repeat(rows[part], len(columns)), np.tile(columns, len(rows[part]))
         for table, is_taken in sorted(zip(tables[2:], full[2:], strict=True), key=lambda one: one[1].mean()):
             alive = is_taken[table.buckets(p, q)]
@@ -124,8 +119,3 @@ def _survivors(tables: list[Table], tolerance: float) -> tuple[Array, Array]:
             return found[0]
         found.append((p, q))
     return tuple(map(np.concatenate, zip(*found, strict=True)))  # type: ignore[return-value]
-
-
-def _turns(bases: Product, point: Array) -> Array:
-    low, high = np.transpose([basis.support for basis in bases])
-    return np.asarray((point - low) / (high - low))

@@ -7,55 +7,57 @@ from typing import NamedTuple
 import numpy as np
 
 from dsht.basis import Array
-from dsht.basis.linalg import row_squares, squared
+from dsht.basis.linalg import distinct_rows, rms_norm, row_squares, squared
 from dsht.grid.identify.exact_pairing import GROWTH
 from dsht.grid.identify.pairing import Pairing, joined
-from dsht.grid.identify.sweep import Found, Sweep, root_mean_square, spread
+from dsht.grid.identify.sweep import PartialSupport, Sweep, spread
 from dsht.grid.identify.weighting import run_errors, spans_decades
 from dsht.grid.layout.blocks import Block, Role
 from dsht.grid.layout.budget import MOST_DENSE
-from dsht.grid.samples import Samples, View, distinct_rows
+from dsht.grid.samples import GridSamples, View
 
-# Points for each part of the larger half. `workflows/benchmarks/tuning.py` halves and doubles each.
+# Points for each part of the larger half. Set by hand on planted and smooth functions.
 LEAST_POINTS, MOST_POINTS = 3, 12
 NOISE_POINTS = 30  # times the noise over a weak part, both squared: what that part gains above the noise
 POINTS_A_PAIR = 3  # at least; a greedy search with fewer only fits noise
 _SUM_ERROR = 0.05  # of the sums' size, until a residual has shown it
 _COSTLY = 1000  # points, from which a search takes seconds, and is repeated less often
-_UNTRIMMED = 16  # parts, which cost few points
+_FEW_PAIRS = 32  # which cost few points at the next node
 _SMALL_BASIS = 32  # entries, which are cheap to offer all
 _FAINT = 0.1  # the noise over a typical part, both squared, from which sums that cancel may hide in it
-_MOST_VALUES = 15 * 10**7  # of a table of parts at the points
+_MOST_TABULATED = 15 * 10**7  # of a table of parts at the points
 
 
 class _Outcome(NamedTuple):
-    found: Found
+    found: PartialSupport
     significant: int  # of its pairs
     misfit: float  # the root mean square that it would leave at new points
 
 
-def noisy_pairs(samples: Samples, start: int, sweep: Sweep, view: View, pairing: Pairing) -> Found:
+def noisy_pairs(
+    samples: GridSamples, start: int, sweep: Sweep, view: View, pairing: Pairing
+) -> PartialSupport:
     stop, mixtures, count = start + len(pairing.bases), view.values.shape[2], len(pairing.nodes)
     is_root = len(pairing.bases) == len(samples.bases)
     aim = sweep.level if is_root else sweep.aim(pairing.values)
-    left, right = _trimmed(pairing.left, aim), _trimmed(pairing.right, aim)
+    left, right = pairing.left, pairing.right
     parts, split = max(len(left.indices), len(right.indices)), start + left.indices.shape[1]
     if not parts and not is_root:
-        return Found.nothing(stop - start, mixtures)
+        return PartialSupport.nothing(stop - start, mixtures)
     pairing = replace(
         pairing,
         left=_widened(samples, start, split, sweep, left),
         right=_widened(samples, split, stop, sweep, right),
     )
     # The root's points also serve to fit the known terms again, and have the rest of the budget.
-    for_known = LEAST_POINTS * len(sweep.known.indices) * is_root
+    for_known = LEAST_POINTS * len(sweep.known.indices) if is_root else 0
     cap = sweep.cap * (len(samples.bases) if is_root else 1)
-    cap = cap if len(view.nodes) < 3 * (count + 4) else 0  # or most runs fail here
+    cap = cap if len(view.nodes) < 3 * (count + 4) else 0  # where most runs fail, more are no use
     ample = sweep.effort * (10 + 3 * pairing.allowed.sum())
 
-    def more(total: float) -> Found:
+    def more(total: float) -> PartialSupport:
         wanted = Block(Role.PAIRING, start, stop, max(math.ceil(total - count), 4))
-        return Found.nothing(stop - start, mixtures, (wanted,))
+        return PartialSupport.nothing(stop - start, mixtures, (wanted,))
 
     weak = np.quantile(np.append(_sizes(left), _sizes(right)), 0.25, method="lower") if parts else np.inf
     against_noise = NOISE_POINTS * pairing.noise**2 / max(weak, 1e-300)
@@ -63,10 +65,10 @@ def noisy_pairs(samples: Samples, start: int, sweep: Sweep, view: View, pairing:
         return more(least)
     if count < 3 or not pairing.allowed.any():
         return _guessed(pairing, mixtures, 8 * (samples.grid.sparsity or parts))
-    # Where nothing is significant, the next node may yet tell. After the root, only the first pass has hope.
+    # Pairs that are not significant stay for the next node to judge. Once terms are known, few are worth that.
     kept = 2 * samples.grid.sparsity if samples.grid.sparsity else parts
     if len(sweep.known.indices):
-        kept = 0 if is_root else min(kept, 2 * _UNTRIMMED)
+        kept = 0 if is_root else min(kept, _FEW_PAIRS)
     found, significant, misfit = _solved(samples, pairing, view, parts, kept)
     if found.exact or (misfit <= max(aim, 1.2 * pairing.noise) and count > POINTS_A_PAIR * significant):
         return found
@@ -79,13 +81,15 @@ def noisy_pairs(samples: Samples, start: int, sweep: Sweep, view: View, pairing:
         # there are points for all of them.
         most = max(most, min(3 * cap, 8 * most, 8 * _large_parts(left) * _large_parts(right)))
     most = min(most, ample, 2 * POINTS_A_PAIR * MOST_DENSE)
-    return found if count >= 0.9 * most else more(min(count * GROWTH * (1 + (count > 2 * _COSTLY)), most))
+    return (
+        found if count >= 0.9 * most else more(min(count * GROWTH * (2 if count > 2 * _COSTLY else 1), most))
+    )
 
 
-def _solved(samples: Samples, pairing: Pairing, view: View, parts: int, least: int) -> _Outcome:
+def _solved(samples: GridSamples, pairing: Pairing, view: View, parts: int, least: int) -> _Outcome:
     """`least` pairs stay, even if none is significant."""
     limit = most = min(2 * samples.sparsity, MOST_DENSE)
-    used = slice(_MOST_VALUES // max(*pairing.allowed.shape, min(limit, len(pairing.nodes))))
+    used = slice(_MOST_TABULATED // max(*pairing.allowed.shape, min(limit, len(pairing.nodes))))
     pairing = replace(pairing, nodes=pairing.nodes[used], values=pairing.values[used])
     whole = view.values[:, pairing.anchors].reshape(len(view.values), -1)
     whole = whole[~np.isnan(whole).any(axis=1)][used]
@@ -96,64 +100,50 @@ def _solved(samples: Samples, pairing: Pairing, view: View, parts: int, least: i
     errors, sum_errors = run_errors(sizes, pairing.values), None
     own_errors = np.append(pairing.left.errors, pairing.right.errors) + 1e-300
     if is_wide := spans_decades(sizes / max(at_anchor, 1)) and pairing.has_sums:
-        sum_errors = np.hypot(2 * own_errors, _SUM_ERROR * root_mean_square(np.nan_to_num(pairing.sums)))
+        sum_errors = np.hypot(2 * own_errors, _SUM_ERROR * rms_norm(np.nan_to_num(pairing.sums)))
     if samples.grid.sparsity is None:
-        limit, most = 8 + 2 * parts, min(max(count // POINTS_A_PAIR, parts * is_wide, 1), most)
+        limit, most = 8 + 2 * parts, min(max(count // POINTS_A_PAIR, parts if is_wide else 1, 1), most)
     floor = samples.floor * float(np.linalg.norm(whole / errors[:, None]))
     while True:
         chosen = pairing.solved(errors, sum_errors, pairs, min(limit, most), floor, least)
-        misses, pairs = chosen.residual[:count] * errors[:, None], chosen.pairs
-        is_unexplained = root_mean_square(misses) > max(0.25 * spread(pairing.values), pairing.noise)
+        residuals, pairs = chosen.residual[:count] * errors[:, None], chosen.pairs
+        is_unexplained = rms_norm(residuals) > max(0.25 * spread(pairing.values), pairing.noise)
         may_be_more = is_unexplained and pairing.allowed.size < 4 * count
         may_be_more |= chosen.significant > 0.7 * limit and limit <= max(_COSTLY // 4, count // 16)
         if chosen.exact or limit >= most or not may_be_more:
             break
         limit *= 2
     if sum_errors is not None and not chosen.exact:  # once more, weighted by what is left
-        left_over = root_mean_square(
-            chosen.residual[count:] * sum_errors[~np.isnan(pairing.sums[:, 0]), None]
-        )
-        errors, sum_errors = run_errors(sizes, misses), np.hypot(own_errors, 2 * left_over)
+        of_sums = rms_norm(chosen.residual[count:] * sum_errors[~np.isnan(pairing.sums[:, 0]), None])
+        errors, sum_errors = run_errors(sizes, residuals), np.hypot(own_errors, 2 * of_sums)
         chosen = pairing.solved(errors, sum_errors, pairs, min(limit, most), 0, least)
-        misses = chosen.residual[:count] * errors[:, None]
+        residuals = chosen.residual[:count] * errors[:, None]
 
     # Each pair took one equation, and one that was picked for fitting noise about two more.
     rows = len(chosen.residual)
     inflation = math.sqrt(rows / max(rows - 3 * len(chosen.pairs) + 2 * chosen.significant, rows / 4))
-    error = max(root_mean_square(chosen.residual) * inflation, floor * chosen.exact)
+    error = max(rms_norm(chosen.residual) * inflation, floor if chosen.exact else 0)
     found = pairing.found(chosen._replace(exact=chosen.exact and rows >= len(chosen.pairs) + 3), error)
-    return _Outcome(found, chosen.significant, root_mean_square(misses) * inflation)
+    return _Outcome(found, chosen.significant, rms_norm(residuals) * inflation)
 
 
-def _large_parts(found: Found) -> float:
+def _large_parts(found: PartialSupport) -> float:
     """How many parts of one size would share the energy alike: the participation ratio."""
     sizes = _sizes(found)
     sizes = sizes[np.isfinite(sizes)] / max(sizes[np.isfinite(sizes)].max(initial=0), 1e-300)
     return float(sizes.sum() ** 2 / max((sizes**2).sum(), 1))
 
 
-def _sizes(found: Found) -> Array:
+def _sizes(found: PartialSupport) -> Array:
     """The squared coefficient of each part; infinite where it is not known."""
     return np.nan_to_num(
         row_squares(found.values) / np.maximum(squared(found.factors), 1e-300), nan=np.inf, posinf=np.inf
     )
 
 
-def _trimmed(found: Found, aim: float) -> Found:
-    """Without the smallest parts, as far as they stay well below the aim together.
-
-    Among parts of one size, a small one is rather a sum of large terms that cancel, so then all stay.
-    """
-    if 4 * _large_parts(found) > len(found.indices):
-        return found
-    sizes = _sizes(found)
-    order = np.argsort(sizes, kind="stable")
-    return found.only(
-        np.sort(order[min((np.cumsum(sizes[order]) < aim**2 / 4).sum(), max(len(order) - _UNTRIMMED, 0)) :])
-    )
-
-
-def _widened(samples: Samples, start: int, stop: int, sweep: Sweep, found: Found) -> Found:
+def _widened(
+    samples: GridSamples, start: int, stop: int, sweep: Sweep, found: PartialSupport
+) -> PartialSupport:
     """With the constant and the known terms' parts, which smaller terms often share. Their sums are open.
 
     Terms that share an entry can cancel to below the noise, so a small noisy basis offers all its entries.
@@ -162,15 +152,16 @@ def _widened(samples: Samples, start: int, stop: int, sweep: Sweep, found: Found
     basis, typical = samples.bases[start], np.median(np.append(_sizes(found), 0))
     if stop - start == 1 and basis.size <= _SMALL_BASIS and found.noise**2 > _FAINT * typical:
         others.append(basis.indices[:, None])
-    new = distinct_rows(np.concatenate([found.indices, *others]))[0][len(found.indices) :]
+    offered = np.concatenate([found.indices, *others])
+    new = offered[distinct_rows(offered)[0][len(found.indices) :]]
     anchor = samples.layout.anchors[[sweep.number], start:stop]
     factors = samples.bases.part(start, stop).matrix(anchor, new)[0]
     return found.plus(
-        Found(new, factors, np.full((len(new), found.values.shape[1]), np.nan), np.zeros(len(new)))
+        PartialSupport(new, factors, np.full((len(new), found.values.shape[1]), np.nan), np.zeros(len(new)))
     )
 
 
-def _guessed(pairing: Pairing, mixtures: int, count: int) -> Found:
+def _guessed(pairing: Pairing, mixtures: int, count: int) -> PartialSupport:
     """With nothing to solve with: matches, and the pairs of the lowest order, for the parent to sort out."""
     left, right = pairing.left, pairing.right
     orders: Array = np.add.outer(*(side.indices.any(axis=1).astype(int) for side in (left, right)))

@@ -10,10 +10,9 @@ from functools import cached_property
 import numpy as np
 
 from dsht.basis import Array, Product
-from dsht.basis.linalg import row_squares, squared
 from dsht.grid.identify.greedy import Chosen, choose_pairs
 from dsht.grid.identify.lattice import projected
-from dsht.grid.identify.sweep import Found, at_first_anchor
+from dsht.grid.identify.sweep import PartialSupport, at_first_anchor
 from dsht.grid.least_squares import row_weights
 
 
@@ -23,8 +22,8 @@ class Pairing:
 
     bases: Product  # of the range
     order: int | None
-    left: Found
-    right: Found
+    left: PartialSupport
+    right: PartialSupport
     nodes: Array
     anchors: Array  # those of the block that are used
     values: Array  # (points, anchors · mixtures), of the residual
@@ -74,14 +73,11 @@ class Pairing:
         limit: int,
         floor: float,
         least: int | None = None,
-        *,
-        is_exact: bool = False,
     ) -> Chosen:
         """Each equation is divided by its error. The residual has the points first, then any sums."""
         (first, second), values = self.tables, self.values / errors[:, None]
         weights = row_weights(second)
         first, second = first / (errors[:, None] * weights), second * weights
-        ridge = None if sum_errors is None or is_exact else self._ridge(sum_errors)
         if sum_errors is not None:
             # A sum is the anchor itself, with all but one of a side's parts left out.
             known = np.flatnonzero(~np.isnan(self.sums[:, 0]))
@@ -93,19 +89,10 @@ class Pairing:
             second = np.vstack([second, columns * weight])
             values = np.vstack([values, self.sums[known] / sum_errors[known, None]])
         return choose_pairs(
-            first, second, values, self.allowed, start[: len(values) // 2], limit, floor, least, ridge
+            first, second, values, self.allowed, start[: len(values) // 2], limit, floor, least
         )
 
-    def _ridge(self, sum_errors: Array) -> Array:
-        """A pair is seldom much larger than both of its sums. Without this, noise decides among the many
-        matrices that have the same sums."""
-        sizes = np.nan_to_num(row_squares(self.sums)) + sum_errors**2 + np.median(sum_errors) ** 2
-        left, right = np.split(sizes, [len(self.left.indices)])
-        return np.asarray(
-            np.outer(squared(self.left.factors), squared(self.right.factors)) / np.minimum.outer(left, right)
-        )
-
-    def found(self, chosen: Chosen, error: float) -> Found:
+    def found(self, chosen: Chosen, error: float) -> PartialSupport:
         """`error` is that of the equations, after they were divided."""
         p, q = np.divmod(chosen.pairs, max(len(self.right.indices), 1))
         factors = self.left.factors[p] * self.right.factors[q]
@@ -116,14 +103,16 @@ class Pairing:
         )
 
 
-def joined(left: Found, right: Found, p: Array, q: Array, values: Array, errors: Array) -> Found:
+def joined(
+    left: PartialSupport, right: PartialSupport, p: Array, q: Array, values: Array, errors: Array
+) -> PartialSupport:
     indices = np.hstack([left.indices[p], right.indices[q]])
-    return Found(
+    return PartialSupport(
         indices, left.factors[p] * right.factors[q], values, errors, noise=max(left.noise, right.noise)
     )
 
 
-def matches(left: Found, right: Found) -> tuple[Array, Array]:
+def matches(left: PartialSupport, right: PartialSupport) -> tuple[Array, Array]:
     """A term that shares neither part with another has one value at the anchor, seen from both sides.
 
     Gives the parts p and q whose values are nearest to each other, and the same within their errors.

@@ -1,15 +1,14 @@
 """Support identification by solving, over a balanced tree of the inputs."""
 
 from dsht.design.steps import Key, Step, Steps
-from dsht.grid.estimate.estimation import estimate
 from dsht.grid.identify.entries import entries
 from dsht.grid.identify.exact_pairing import exact_pairs
 from dsht.grid.identify.noisy_pairing import noisy_pairs
 from dsht.grid.identify.pairing import Pairing
-from dsht.grid.identify.sweep import Found, Sweep
+from dsht.grid.identify.sweep import PartialSupport, Sweep
 from dsht.grid.layout.blocks import Block, Role
 from dsht.grid.layout.budget import joins, middle
-from dsht.grid.samples import Samples, usable_part
+from dsht.grid.samples import GridSamples, usable_part
 
 
 def key_of(start: int, stop: int) -> Key:
@@ -20,24 +19,21 @@ def halves(start: int, stop: int) -> tuple[tuple[int, int], tuple[int, int]]:
     return (start, middle(start, stop)), (middle(start, stop), stop)
 
 
-def identify(inputs: int, sweep: Key) -> Steps:
-    """Steps that end in `key_of(0, inputs)`: the index vectors that stand out in the residual."""
+def identification_steps(inputs: int) -> Steps:
+    """From ("sweep",) to `key_of(0, inputs)`: the index vectors that stand out in the residual."""
+    sweep = ("sweep",)
     steps: Steps = {key_of(j, j + 1): Step(entries, (j,), (sweep,)) for j in range(inputs)}
     for span in joins(0, inputs):
         steps[key_of(*span)] = Step(pair, span, (sweep, *(key_of(*half) for half in halves(*span))))
     return steps
 
 
-def iteration(inputs: int, steps: Steps) -> Steps:
-    """From steps that end in ("sweep",), those that end in ("estimate",)."""
-    last = Step(estimate, after=(("sweep",), key_of(0, inputs)))
-    return steps | identify(inputs, ("sweep",)) | {("estimate",): last}
-
-
-def pair(samples: Samples, start: int, stop: int, sweep: Sweep, left: Found, right: Found) -> Found:
+def pair(
+    samples: GridSamples, start: int, stop: int, sweep: Sweep, left: PartialSupport, right: PartialSupport
+) -> PartialSupport:
     """Which parts of two neighbouring ranges belong together."""
     if wanted := left.wanted + right.wanted:
-        return Found.nothing(stop - start, left.values.shape[1], wanted)
+        return PartialSupport.nothing(stop - start, left.values.shape[1], wanted)
     view = samples.view(sweep.number, start, stop, sweep.known)
     points, anchors = usable_part(view.values)
     values = view.residual[points][:, anchors].reshape(len(points), len(anchors) * view.values.shape[2])

@@ -1,51 +1,25 @@
 """The few entries of one input, from a number of runs that grows with log M (Corollary 1).
 
-Along the input, the model is a sum of a few waves exp(2πi·n·t); a cosine is two of them. Sampling t at p even
-steps sorts the waves into buckets by n mod p. Where a wave is alone in its bucket, shifting t by δ turns the
-bucket's phase by n·δ, and ever larger shifts give ever finer digits of n. Waves that share a bucket for one
-prime are apart for another, or come free once the others are subtracted.
+Along the input, the model is a sum of a few Fourier modes exp(2πi·n·t); a cosine is two of them. Sampling t at
+p even steps sorts the modes into buckets by n mod p. Where a mode is alone in its bucket, shifting t by δ turns
+the bucket's phase by n·δ, and ever larger shifts give ever finer digits of n. Modes that share a bucket for
+one prime are apart for another, or come free once the others are subtracted.
 """
 
-import math
 from collections.abc import Iterator
 
 import numpy as np
 
-from dsht.basis import Array, Basis, Fourier, Trigonometric
+from dsht.basis import Array, Basis, Fourier
 from dsht.basis.linalg import row_squares
 from dsht.basis.trigonometric import waves
 from dsht.grid.identify.greedy import choose_pairs
+from dsht.grid.layout.lines import FEW_ALIASES, frequency_range, line_shifts, primes
 
-PRIMES = 4
-BASE = 4  # of the shifts; a phase may be off by a tenth of a turn
-_ORIGIN = 0.0137035999  # keeps t apart from -t, which is the same point of a cosine
-_PEELINGS = 12
-_FEW_ALIASES = 3
+_PEELINGS = 12  # at most
 
 
-def planned(basis: Basis, sparsity: int, seed: int = 0) -> tuple[int, int]:
-    """The smallest prime and the number of nodes; or 0 and M, where all entries cost little more.
-
-    Frequencies that differ by the product of the primes share all buckets. A few such are told apart by the
-    shifts. Where the basis holds many, the primes follow the seed, so that no support is hard for all seeds.
-    """
-    if isinstance(basis, Trigonometric) and basis.size > 50 * sparsity:
-        least = primes(max(17, 2 * sparsity * (1 if isinstance(basis, Fourier) else 2)))
-        prime = least[seed % PRIMES if _frequencies(basis)[1] > 2 * math.prod(least) * _FEW_ALIASES else 0]
-        count = sum(primes(prime)) * len(_shifts(basis, prime))
-        if 2 * count < basis.size:
-            return prime, count
-    return 0, basis.size
-
-
-def nodes(basis: Trigonometric, prime: int, *, are_distinct: bool) -> Array:
-    """As first released, all primes start at one point, which is then run once for each."""
-    shifts = _shifts(basis, prime)
-    turns = [np.add.outer((np.arange(p) + _ORIGIN * are_distinct) / p, shifts).ravel() for p in primes(prime)]
-    return basis.at_turn(_ORIGIN + np.concatenate(turns))
-
-
-def transform(
+def sparse_entries(
     basis: Basis, prime: int, x: Array, values: Array, limit: int, floor: float
 ) -> tuple[Array, Array]:
     """Up to `limit` entries and their coefficients `(entries, columns)`. Rows of NaN are failed runs."""
@@ -72,14 +46,14 @@ def transform(
         found = choose_pairs(
             table, np.ones((len(usable), 1)), values[usable], allowed, entries[:0], limit, enough
         )
-        if found.left_over < left**2 / 4:
+        if found.residual_energy < left**2 / 4:
             return tried[found.pairs], found.coefficients
     return entries, coefficients
 
 
 def _decoded(basis: Basis, prime: int, values: Array, limit: int) -> Array:
     """The entries that the fullest buckets point to."""
-    shifts, (low, span) = _shifts(basis, prime), _frequencies(basis)
+    shifts, (low, span) = line_shifts(basis, prime), frequency_range(basis)
     found = []
     for p, buckets in _buckets(basis, prime, values):
         steps = np.einsum("bkc,bc->bk", buckets, buckets[:, 0].conj())
@@ -87,7 +61,7 @@ def _decoded(basis: Basis, prime: int, values: Array, limit: int) -> Array:
         for shift, step in zip(shifts[1:], steps.T[1:], strict=True):
             n += np.angle(step * waves(-n * shift)) / (2 * np.pi * shift)
         n = np.arange(p) + p * np.rint((n - np.arange(p)) / p)
-        # A lone wave turns exactly as its frequency says; a mixture does not.
+        # A lone mode turns exactly as its frequency says; a mixture does not.
         fit = np.abs((steps * waves(-np.multiply.outer(n, shifts))).sum(axis=1))
         fit[(n < low) | (n >= low + span) | (fit < 0.6 * np.abs(steps).sum(axis=1))] = 0
         best = np.argsort(-fit)[:limit]
@@ -97,10 +71,10 @@ def _decoded(basis: Basis, prime: int, values: Array, limit: int) -> Array:
 
 def _aliases(basis: Basis, prime: int, values: Array) -> Array:
     """The entries that lie in the fullest buckets of every prime, by the Chinese remainder theorem."""
-    (low, span), n, step = _frequencies(basis), np.zeros(1, int), 1
+    (low, span), n, step = frequency_range(basis), np.zeros(1, int), 1
     for p, buckets in _buckets(basis, prime, values):
         sizes = row_squares(buckets.reshape(p, -1))
-        fullest = np.argsort(-sizes)[:_FEW_ALIASES]
+        fullest = np.argsort(-sizes)[:FEW_ALIASES]
         is_full = np.isin(np.arange(p), fullest[sizes[fullest] > sizes.max() / 4])
         n = np.add.outer(n, step * np.arange(min(p, -(-span // step)))).ravel()
         n, step = n[is_full[(n + low) % p]], step * p
@@ -110,29 +84,7 @@ def _aliases(basis: Basis, prime: int, values: Array) -> Array:
 
 
 def _buckets(basis: Basis, prime: int, values: Array) -> Iterator[tuple[int, Array]]:
-    """For each prime p, the sums of the waves by n mod p, `(p, shifts, columns)`."""
-    sizes, shifts = primes(prime), len(_shifts(basis, prime))
+    """For each prime p, the sums of the modes by n mod p, `(p, shifts, columns)`."""
+    sizes, shifts = primes(prime), len(line_shifts(basis, prime))
     for p, part in zip(sizes, np.split(values, np.cumsum(sizes[:-1]) * shifts), strict=True):
         yield p, np.fft.fft(part.reshape(p, shifts, -1), axis=0)
-
-
-def _frequencies(basis: Basis) -> tuple[int, int]:
-    """The lowest, and how many."""
-    return (basis.first, basis.size) if isinstance(basis, Fourier) else (1 - basis.size, 2 * basis.size - 1)
-
-
-def _shifts(basis: Basis, prime: int) -> Array:
-    """Zero, then from a shift that spans all frequencies to one that tells a bucket's apart."""
-    span = _frequencies(basis)[1]
-    count = 1 + max(1, math.ceil(math.log(span / prime, BASE)))
-    return np.concatenate([[0], float(BASE) ** np.arange(count) / (1.5 * span)])
-
-
-def primes(least: int, count: int = PRIMES) -> list[int]:
-    found: list[int] = []
-    n = max(least, 2)
-    while len(found) < count:
-        if all(n % divisor for divisor in range(2, math.isqrt(n) + 1)):
-            found.append(n)
-        n += 1
-    return found

@@ -5,15 +5,15 @@ from typing import NamedTuple
 import numpy as np
 
 from dsht.basis import Array
-from dsht.basis.linalg import row_squares
+from dsht.basis.linalg import rms_norm
 from dsht.grid.layout.blocks import Block
-from dsht.grid.samples import Terms
+from dsht.surrogate import Terms
 
 ROUNDING_SLACK = 10  # a residual up to this many times the rounding floor is exact; a part needs only 1
 
 
 class Sweep(NamedTuple):
-    """What its steps share. With a fixed grid, they take the runs that there are and want no more."""
+    """What its steps share. With a fixed sparsity, they take the runs that there are and ask for none."""
 
     number: int
     known: Terms
@@ -27,7 +27,7 @@ class Sweep(NamedTuple):
         return max(self.level, self.goal * spread(values))
 
 
-class Found(NamedTuple):
+class PartialSupport(NamedTuple):
     """The parts of the terms' index vectors that lie in one range of inputs."""
 
     indices: Array  # (parts, inputs in the range)
@@ -40,29 +40,24 @@ class Found(NamedTuple):
     wanted: tuple[Block, ...] = ()  # the runs that this step, or one below it, asks for before it goes on
 
     @classmethod
-    def nothing(cls, inputs: int, mixtures: int, wanted: tuple[Block, ...] = ()) -> "Found":
+    def nothing(cls, inputs: int, mixtures: int, wanted: tuple[Block, ...] = ()) -> "PartialSupport":
         none = np.zeros(0)
         return cls(np.zeros((0, inputs), int), none, np.zeros((0, mixtures)), none, wanted=wanted)
 
-    def only(self, kept: Array) -> "Found":
+    def only(self, kept: Array) -> "PartialSupport":
         return self._replace(**{name: getattr(self, name)[kept] for name in _FOR_EACH_PART})
 
-    def plus(self, other: "Found") -> "Found":
+    def plus(self, other: "PartialSupport") -> "PartialSupport":
         both = {name: np.concatenate([getattr(self, name), getattr(other, name)]) for name in _FOR_EACH_PART}
         return self._replace(**both)  # type: ignore[arg-type]
 
 
-_FOR_EACH_PART = Found._fields[:4]
+_FOR_EACH_PART = PartialSupport._fields[:4]
 
 
 def spread(values: Array) -> float:
     """The root mean square distance of the rows from their mean."""
-    return root_mean_square(values - values.mean(axis=0)) if len(values) else 0.0
-
-
-def root_mean_square(values: Array) -> float:
-    unit = np.abs(values).max(initial=0)
-    return float(unit * np.sqrt(row_squares(values / unit).mean())) if unit else 0.0
+    return rms_norm(values - values.mean(axis=0)) if len(values) else 0.0
 
 
 def at_first_anchor(coefficients: Array, anchors: Array) -> Array:

@@ -18,9 +18,9 @@ def spans_decades(sizes: Array) -> bool:
     return bool(len(sizes)) and bool(np.median(sizes) < TYPICAL_SIZE)
 
 
-def noise_share(sizes: Array, misses: Array) -> float:
-    """The λ of greatest likelihood, if each row of `misses` has a variance in proportion to its size + λ."""
-    squares = row_squares(misses / (np.abs(misses).max(initial=0) or 1)) + 1e-300
+def _noise_share(sizes: Array, residuals: Array) -> float:
+    """The λ of greatest likelihood, if each row of `residuals` has a variance in proportion to its size + λ."""
+    squares = row_squares(residuals / (np.abs(residuals).max(initial=0) or 1)) + 1e-300
     sizes = sizes + 1e-290
     trials = np.append(np.quantile(sizes, _TRIALS), [sizes.min() / 100, sizes.max() * 100])
     variances = sizes + trials[:, None]
@@ -29,10 +29,10 @@ def noise_share(sizes: Array, misses: Array) -> float:
     )
 
 
-def run_errors(sizes: Array, misses: Array) -> Array:
-    """The standard deviation of each row of `misses`, by that model."""
-    shape = np.sqrt(sizes + noise_share(sizes, misses))
-    unit = np.abs(misses / shape[:, None]).max(initial=0)
+def run_errors(sizes: Array, residuals: Array) -> Array:
+    """The standard deviation of each row of `residuals`, by that model."""
+    shape = np.sqrt(sizes + _noise_share(sizes, residuals))
+    unit = np.abs(residuals / shape[:, None]).max(initial=0)
     return np.asarray(
-        shape * (unit * np.sqrt(row_squares(misses / shape[:, None] / unit).mean()) if unit else 1)
+        shape * (unit * np.sqrt(row_squares(residuals / shape[:, None] / unit).mean()) if unit else 1)
     )

@@ -60,13 +60,6 @@ def mean_gain(bases: Product, anchor: Array) -> float:
     )
 
 
-def typical_log_size(bases: Product) -> float:
-    """Of a term with a random degree in every input, at a random point. Its root mean square is 1."""
-    u, systems = (np.arange(16) + 0.37) / 16, {id(basis): basis for basis in bases}
-    sizes = {key: _log_sizes(basis, basis.quantile(u)).clip(-5).mean() for key, basis in systems.items()}
-    return float(sum(sizes[id(basis)] for basis in bases))
-
-
 def _near_end(basis: Basis, rng: np.random.Generator, in_tails: bool) -> float | None:
     """A value at which no function is below a half, or in a tail, at which they are above 1 on average."""
     is_bounded = np.isfinite(basis.support).all()

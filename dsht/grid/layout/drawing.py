@@ -4,35 +4,22 @@ import math
 
 import numpy as np
 
-from dsht.basis import Array, Basis, Chebyshev, Choice, Legendre, Polynomials, Product, Trigonometric
-from dsht.grid.identify import lattice, sparse_transform
-from dsht.grid.layout.anchors import at_ends, level_anchors
+from dsht.basis import Array, Choice, Polynomials, Product, Trigonometric
 from dsht.grid.layout.blocks import Block, Layout, Role
-from dsht.grid.layout.budget import blocks_of
+from dsht.grid.layout.lines import line_nodes
 from dsht.grid.settings import Settings
 
 
-def draw(grid: Settings, bases: Product, *, as_first_released: bool = False) -> Layout:
-    """The whole of a grid whose sparsity is told."""
-    rng, blocks = (
-        np.random.default_rng(grid.seed),
-        blocks_of(grid, bases, as_first_released=as_first_released),
-    )
-    count = max(block.first_anchor + block.anchors for block in blocks)
-    if grid.pairing == "energy":
-        anchors = Product([_stand_in(basis) for basis in bases]).draw(rng, count)
-    else:
-        anchors = level_anchors(bases, rng, count)
-        if not as_first_released:
-            anchors = at_ends(bases, anchors, np.random.default_rng([grid.seed, 2]))
-    return with_nodes(grid, bases, blocks, anchors, rng)
-
-
 def with_nodes(
-    grid: Settings, bases: Product, blocks: list[Block], anchors: Array, rng: np.random.Generator
+    grid: Settings,
+    bases: Product,
+    blocks: list[Block],
+    anchors: Array,
+    rng: np.random.Generator,
+    measure: Product | None = None,
 ) -> Layout:
-    measure = bases if grid.pairing == "pursuit" else Product([_stand_in(basis) for basis in bases])
-    spreads = grid.pairing == "pursuit" and any(basis.is_discrete for basis in bases)
+    """Random points follow the `measure`. Without one they follow the inputs, and spread any discrete values."""
+    spreads, measure = measure is None and any(basis.is_discrete for basis in bases), measure or bases
     usual: dict[int, Array] = {}  # a thousand inputs often share one system
 
     def nodes(block: Block) -> Array:
@@ -40,7 +27,7 @@ def with_nodes(
         if block.role != Role.ENTRY:
             source = (bases if block.role == Role.VALIDATION else measure).part(block.start, block.stop)
             if block.prime:
-                return lattice.nodes(source, anchors[0, block.start : block.stop], block.prime, rng).ravel()
+                return _lattice(source, anchors[0, block.start : block.stop], block.prime, rng).ravel()
             points = source.draw(rng, block.points)
             if block.role == Role.PAIRING and spreads:
                 _spread_discrete(source, rng, points)
@@ -48,7 +35,7 @@ def with_nodes(
                 _meet_rare_values(source, rng, points)
             return points.ravel()
         if block.prime and isinstance(basis, Trigonometric):
-            return sparse_transform.nodes(basis, block.prime, are_distinct=grid.runs is not None)
+            return line_nodes(basis, block.prime, are_distinct=grid.runs is not None)
         if id(basis) not in usual:
             usual[id(basis)] = basis.nodes()
         return usual[id(basis)]
@@ -85,15 +72,17 @@ def _meet_rare_values(bases: Product, rng: np.random.Generator, points: Array) -
             x[rng.permutation(spare)[: len(unmet)]] = unmet
 
 
-def _stand_in(basis: Basis) -> Basis:
-    """The paper samples Legendre inputs at Chebyshev points."""
-    return Chebyshev(basis.size, basis.low, basis.high) if isinstance(basis, Legendre) else basis
+def _lattice(bases: Product, anchor: Array, size: int, rng: np.random.Generator) -> Array:
+    """A lattice of prime size, without the anchor. If it is large enough, each term has its own bucket."""
+    sizes = [basis.size for basis in bases]
+    if size >= math.prod(sizes):
+        generator = np.cumprod([1, *sizes[:-1]])
+    else:
+        generator = rng.integers(1, size, len(sizes))
+    turns = np.multiply.outer(np.arange(1, size), generator) % size / size
+    return bases.marginal_quantile((in_periods(bases, anchor) + turns) % 1)
 
 
-def preconditioner(bases: Product, points: Array) -> Array:
-    """Weights that make Legendre polynomials bounded, and orthonormal at Chebyshev points."""
-    weights = np.ones(len(points))
-    for j, basis in enumerate(bases):
-        if isinstance(basis, Legendre):
-            weights *= np.sqrt(np.pi / 2) * np.maximum(1 - basis.centred(points[:, j]) ** 2, 0) ** 0.25
-    return weights
+def in_periods(bases: Product, point: Array) -> Array:
+    low, high = np.transpose([basis.support for basis in bases])
+    return np.asarray((point - low) / (high - low))

@@ -1,29 +1,29 @@
-"""Why an output is fitted poorly: a marker for failed runs, wild values, noise, roughness or too few runs."""
+"""Why an output is fitted poorly: a marker for failed runs, outliers, noise, roughness or too few runs."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from dsht.basis import Array, Product
-from dsht.basis.linalg import largest, row_squares, squared
+from dsht.basis import Array
+from dsht.basis.linalg import largest, root_mean_square, row_squares, squared
 from dsht.errors import listing
 from dsht.inputs.one_hot import OneHot
 from dsht.regression.folds import Folds
 from dsht.regression.pipeline.compression import PILOT_RUNS
-from dsht.regression.search.dictionary import Dictionary, Sample
+from dsht.regression.search.dictionary import Dictionary, TrainingSet
 from dsht.regression.search.selection import quick_fit
 from dsht.statistics.accuracy import USABLE
-from dsht.surrogate.record import Fitted, root_mean_square
+from dsht.surrogate import Chaos, Fitted
 from dsht.surrogate.scaling import ROUNDING
 
 # Set by hand on 25 noisy, rough or hard functions from the scattered benchmark, at 30 to 250 runs, and on the
 # development part of `workflows/benchmarks/honesty.py`.
 MARKER_GAP = 0.25  # of the other values' interquartile range; a plateau has values right beside it
-WILD = 20  # times the error of a fit to the other runs
-WILD_GAP = 5  # times the distance of any other value from the median
-PEAKED = 5  # the kurtosis of the misses, 3 for normal noise, from which they lie in a small region
+OUTLIER = 20  # times the error of a fit to the other runs
+OUTLIER_GAP = 5  # times the distance of any other value from the median
+PEAKED = 5  # the kurtosis of the residuals, 3 for normal noise, from which they lie in a small region
 CORRELATED = 3  # standard errors, from which neighbours share their residuals
-FEWEST_MISSES = 50  # to judge their shape by
+FEWEST_RESIDUALS = 50  # to judge their shape by
 UNEXPLAINED = 0.9  # of `error`
 NOISE_RATIO = 0.8  # of the residual to the held-out error, from which the fit has runs to spare
 
@@ -31,21 +31,29 @@ NOISE_RATIO = 0.8  # of the residual to the held-out error, from which the fit h
 class Column(NamedTuple):
     """One column of values, and its own fit."""
 
-    bases: Product
     points: Array
-    values: Array
+    values: Array  # as they were fitted
+    given: Array  # the same in the user's units, for messages
+    is_log: bool
     folds: Folds
     fitted: Fitted
 
     @property
-    def misses(self) -> Array:
+    def chaos(self) -> Chaos:
+        return self.fitted.surrogate.latent
+
+    @property
+    def residuals(self) -> Array:
         """At the held-out runs."""
-        return (self.fitted.observed - self.fitted.predicted)[:, 0]
+        return (self.fitted.validation.observed - self.fitted.validation.predicted)[:, 0]
+
+    def as_std(self, size: float) -> str:
+        return f"{100 * size:.2g}% of the value" if self.is_log else f"{size:.3g}"
 
 
 def suspect_values(column: Column, name: str, numbers: Array, *, designed: bool) -> str | None:
     """A warning on values that are probably no results of the model."""
-    values = column.values
+    values = column.given
     if (marker := _marker(column)) is not None:
         remedy = (
             "let the model fail there"
@@ -56,13 +64,14 @@ def suspect_values(column: Column, name: str, numbers: Array, *, designed: bool)
             f"{name} is exactly {marker:.15g} in {np.count_nonzero(values == marker):,} of {len(values):,} "
             f"runs, unlike its other values. If that marks a failed run, {remedy}; if not, the output jumps"
         )
-    if wild := _wild_rows(column):
+    if outliers := _outliers(column):
         word = "run" if designed else "row"
         named = (
-            f"{word} {numbers[k]} has {values[k]:.6g} where they suggest {guess:.3g}" for k, guess in wild
+            f"{word} {numbers[k]} has {values[k]:.6g} where they suggest {np.exp(guess) if column.is_log else guess:.3g}"
+            for k, guess in outliers
         )
         return (
-            f"{name} has {'a value' if len(wild) == 1 else 'values'} far from what the other runs predict: "
+            f"{name} has {'a value' if len(outliers) == 1 else 'values'} far from what the other runs predict: "
             f"{listing(named)} ({word}s are counted from 0). Correct or leave out what is wrong; if it is "
             "right, the output has a narrow feature there, which needs more runs"
         )
@@ -72,34 +81,36 @@ def suspect_values(column: Column, name: str, numbers: Array, *, designed: bool)
 def likely_cause(column: Column, more: str) -> str:
     """Advice for a poor fit. `more` says how to get more runs."""
     values, folds = column.values, column.folds
-    error, sites = root_mean_square(column.misses[:, None])[0], len(folds.first_run)
+    error, sites = root_mean_square(column.residuals[:, None])[0], len(folds.first_run)
     if not error:
         return more
     if len(values) >= sites + 5:
         spread = root_mean_square((values - folds.averaged(values[:, None])[folds.site, 0])[:, None])[0]
         if (noise := spread * np.sqrt(len(values) / (len(values) - sites))) > 0.7 * error:
             return (
-                f"the output is noisy: runs at the same point differ with a std of {noise:.3g}. More runs "
-                "sharpen the surrogate, but do not lower `error`"
+                f"the output is noisy: runs at the same point differ with a std of {column.as_std(noise)}. "
+                "More runs sharpen the surrogate, but do not lower `error`"
             )
     rows = folds.held_out[:PILOT_RUNS]
-    fitted = column.bases.combine(column.points[rows], column.fitted.indices, column.fitted.coefficients)
-    residual = values[rows] - (fitted if np.iscomplexobj(values) else fitted.real)[:, 0]
+    residual = values[rows] - column.chaos.predict(column.points[rows])[:, 0]
     if column.fitted.errors[0] > UNEXPLAINED:
         return f"no dependence on the inputs was found: {more}, unless the output is mostly noise"
-    is_peaked = np.mean(squared(column.misses / error) ** 2) > PEAKED
-    if len(rows) >= FEWEST_MISSES and (
+    is_peaked = np.mean(squared(column.residuals / error) ** 2) > PEAKED
+    if len(rows) >= FEWEST_RESIDUALS and (
         is_peaked or _neighbour_correlation(column, rows, residual / error) > CORRELATED
     ):
         return (
-            "the misses gather in a few regions, so the output looks rough, with a jump, a kink or a steep "
-            f"tail: {more}, but expect the error to fall slowly"
+            "the residuals gather in a few regions, so the output looks rough, with a jump, a kink or a "
+            f"steep tail: {more}, but expect the error to fall slowly"
         )
-    if np.sqrt(np.mean(squared(residual / error))) > NOISE_RATIO and len(column.fitted.indices) < sites / 5:
+    if (
+        np.sqrt(np.mean(squared(residual / error))) > NOISE_RATIO
+        and len(column.chaos.terms.indices) < sites / 5
+    ):
         return (
-            f"the misses look like noise with a std of about {error:.2g}, or like detail finer than the runs "
-            "resolve. If it is noise, more runs sharpen the surrogate but do not lower `error`; repeat a few "
-            "runs to tell"
+            f"the residuals look like noise with a std of about {column.as_std(float(f'{error:.2g}'))}, or like "
+            "detail finer than the runs resolve. If it is noise, more runs sharpen the surrogate but do not "
+            "lower `error`; repeat a few runs to tell"
         )
     return f"the runs are too few for this output: {more}"
 
@@ -109,9 +120,10 @@ def _neighbour_correlation(column: Column, rows: Array, residual: Array) -> floa
     from scipy.spatial.distance import pdist, squareform
     from scipy.stats import rankdata
 
-    sizes = np.abs(column.fitted.coefficients[:, 0]) * column.fitted.indices.any(axis=1)
-    weights = np.sqrt((sizes / (sizes.max(initial=0) or 1)) ** 2 @ (column.fitted.indices != 0))
-    one_hot = OneHot.of(column.bases)
+    terms = column.chaos.terms.varying
+    sizes = np.abs(terms.coefficients[:, 0])
+    weights = np.sqrt((sizes / (sizes.max(initial=0) or 1)) ** 2 @ (terms.indices != 0))
+    one_hot = OneHot.of(column.chaos.bases)
     ranks = rankdata(one_hot(column.points[rows]), axis=0)
     distances = squareform(pdist(ranks * (weights[one_hot.inputs] if weights.any() else 1)))
     sites = column.folds.site[rows]
@@ -130,19 +142,20 @@ def _marker(column: Column) -> float | None:
         return None
     spread = np.ptp(np.quantile(others, [0.25, 0.75]))
     is_apart = np.abs(others - levels[k]).min() > spread * max(MARKER_GAP, 16 / len(others))  # or 8 spacings
-    return float(levels[k]) if is_apart or others.min() < levels[k] < others.max() else None
+    given = column.given[column.folds.first_run][values == levels[k]][0]
+    return float(given) if is_apart or others.min() < levels[k] < others.max() else None
 
 
-def _wild_rows(column: Column) -> list[tuple[int, complex]]:
-    """Rows that a fit to the others misses by far, worst first, each with that fit's prediction."""
+def _outliers(column: Column) -> list[tuple[int, complex]]:
+    """Rows that a fit to the others residuals by far, worst first, each with that fit's prediction."""
     values, folds = column.values, column.folds
-    distances, misses = np.abs(values - np.median(values)), np.abs(column.misses)
+    distances, residuals = np.abs(values - np.median(values)), np.abs(column.residuals)
     is_extreme = distances > 10 * np.quantile(distances, 0.75)
-    squares = np.sort(misses / (misses.max() or 1)) ** 2
+    squares = np.sort(residuals / (residuals.max() or 1)) ** 2
     if len(folds.first_run) < 10 or not (is_extreme.any() or squares[-3:].sum() > 0.5 * squares.sum()):
         return []
     # The runs that were missed most are left out together. Most are merely hard, and set the standard.
-    hardest = folds.held_out[largest(misses, min(9, len(folds.first_run) // 3))]
+    hardest = folds.held_out[largest(residuals, min(9, len(folds.first_run) // 3))]
     extreme = largest(np.where(is_extreme, distances, -np.inf), min(len(values) // 10 + 1, PILOT_RUNS))
     suspects = np.union1d(extreme, hardest)
     others = folds.first_run[~np.isin(folds.first_run, suspects)][:PILOT_RUNS]
@@ -158,20 +171,20 @@ def _wild_rows(column: Column) -> list[tuple[int, complex]]:
     error = np.maximum(spread * error, np.median(usual) / 3 if len(usual) > 2 else 0)
     # The end of a heavy tail is missed too, but there the others already predict a value far out.
     is_tail = (guesses * np.sign(values[suspects] - centre).conj()).real > 1.5
-    wild = (off > np.where(is_tail, WILD**3, WILD) * error) & (off > 0.3 * spread)
-    if wild.any() and not 0 < np.median(error) < USABLE * spread:
-        # The others predict little. Then only a wide gap tells wild values from a peak or a heavy tail.
-        rest = np.delete(distances, suspects[wild]).max()
-        if distances[suspects[wild]].min() < WILD_GAP * rest or (wild.sum() > 1 and not rest):
+    outliers = (off > np.where(is_tail, OUTLIER**3, OUTLIER) * error) & (off > 0.3 * spread)
+    if outliers.any() and not 0 < np.median(error) < USABLE * spread:
+        # The others predict little. Then only a wide gap tells outliers from a peak or a heavy tail.
+        rest = np.delete(distances, suspects[outliers]).max()
+        if distances[suspects[outliers]].min() < OUTLIER_GAP * rest or (outliers.sum() > 1 and not rest):
             return []
-    order = largest(np.where(wild, off, -np.inf), len(off))
+    order = largest(np.where(outliers, off, -np.inf), len(off))
     return [(int(suspects[k]), (centre + spread * guesses[k]).item()) for k in order]
 
 
 def _quick_guesses(column: Column, rows: Array, values: Array, targets: Array) -> tuple[Array, Array]:
     """Predictions at the runs `targets`, and their standard errors, from standardised `values` at `rows`."""
-    dictionary = Dictionary(column.bases, column.points[rows], real=np.isrealobj(values))
-    sample = Sample.of(dictionary, dictionary.table(column.points[rows]), values[:, None], ROUNDING)
+    dictionary = Dictionary(column.chaos.bases, column.points[rows], real=np.isrealobj(values))
+    sample = TrainingSet.of(dictionary, dictionary.table(column.points[rows]), values[:, None], ROUNDING)
     fit = quick_fit(sample)
     functions = dictionary.functions(dictionary.table(column.points[targets]), fit.found.terms)
     guesses = (functions.T @ fit.found.coefficients) @ [1, 1j][: sample.values.shape[1]]

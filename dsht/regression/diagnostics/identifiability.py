@@ -67,7 +67,8 @@ def _uncovered(bases: Product, points: Array, inputs: Array) -> list[int]:
                 draws = np.random.default_rng(0).random((int(np.clip(10**5 // runs, 50, 1000)), runs))
                 random = _one_input(basis, basis.quantile(draws), degrees)
                 limits[id(basis)] = np.quantile(random, FALSE_ALARM / len(inputs), axis=1) / MARGIN
-            found += [j] * bool((values < np.minimum(limits[id(basis)], SMALL)).any())
+            if (values < np.minimum(limits[id(basis)], SMALL)).any():
+                found.append(j)
     return found
 
 

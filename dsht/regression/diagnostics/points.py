@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from dsht.basis import Array, Basis, Choice, Product
+from dsht.basis.linalg import distinct_rows
 from dsht.basis.product import batches
 from dsht.errors import listing
 from dsht.inputs import Inputs
 from dsht.inputs.one_hot import OneHot
-from dsht.regression.folds import alike
 
 FALSE_ALARM = 1e-3  # the chance that a check warns of a sound table, over all of its columns together
 LEAST_DISTANCE = 0.05  # between distribution functions; less is not worth a warning, however certain
@@ -18,7 +18,7 @@ LEAST_CORRELATION = 0.1
 LEAST_WEIGHT = 0.01  # of the labels with one run each, that is worth a warning; a choice, not a fit
 FEWEST_MARKED = 5  # runs with a label, and without; the usual least count for a χ² test
 DEPENDENT_SPREAD = 1.25  # by judgement: rank statistics of correlated columns scatter more than others
-MOST_VALUES = 2**22  # longer tables are sampled
+MOST_COORDINATES = 2**22  # longer tables are sampled
 
 
 def point_warnings(inputs: Inputs, points: Array, *, designed: bool = False) -> list[str]:
@@ -26,7 +26,7 @@ def point_warnings(inputs: Inputs, points: Array, *, designed: bool = False) -> 
     notes = _unmet_labels(inputs, points, designed)
     points = points[_sample(*points.shape)]
     varying = [j for j, basis in enumerate(inputs.bases) if basis.size > 1]
-    still = [j for j in varying if np.ptp(points[:, j]) == 0 and j not in inputs.choices]
+    constant = [j for j in varying if np.ptp(points[:, j]) == 0 and j not in inputs.choices]
     moving = [j for j in varying if np.ptp(points[:, j]) > 0 and not designed]
     # Repeats are no further evidence. Those of a continuous input show in its own column.
     rows = _effective_count(points[:, moving]) if any(inputs.bases[j].is_discrete for j in moving) else 0
@@ -34,18 +34,18 @@ def point_warnings(inputs: Inputs, points: Array, *, designed: bool = False) -> 
         [rows if inputs.bases[j].is_discrete else _effective_count(points[:, [j]]) for j in moving]
     )
     misfits = [_misfit(inputs.bases[j], points[:, j], count) for j, count in zip(moving, counts, strict=True)]
-    astray = [j for j, misfit in zip(moving, misfits, strict=True) if misfit < FALSE_ALARM / len(moving)]
+    misfitting = [j for j, misfit in zip(moving, misfits, strict=True) if misfit < FALSE_ALARM / len(moving)]
     stratified = np.array([_is_stratified(inputs.bases[j], points[:, j]) for j in moving], bool)
     names = [repr(name) for name in inputs.names]
-    if still:
+    if constant:
         notes.append(
-            f"every run has the same value of {listing(names[j] for j in still)}, so the effect cannot be "
+            f"every run has the same value of {listing(names[j] for j in constant)}, so the effect cannot be "
             "learned and is shown as 0; "
             + ("raise runs" if designed else "declare a fixed value, or add runs that vary it")
         )
-    if astray:
+    if misfitting:
         notes.append(
-            f"the values of {listing(names[j] for j in astray)} do not follow the declared distribution; "
+            f"the values of {listing(names[j] for j in misfitting)} do not follow the declared distribution; "
             "moments and Sobol indices are for the declared one, and `error` holds only where the runs are"
         )
     columns, pairs = _columns(inputs.bases, points, moving), dict[tuple[int, int], str]()
@@ -61,15 +61,21 @@ def point_warnings(inputs: Inputs, points: Array, *, designed: bool = False) -> 
             )
     if pairs:
         named = listing(f"{names[i]} and {names[k]} ({how})" for (i, k), how in pairs.items())
-        notes.append(
-            f"the runs do not follow the inputs' correlation: {named}; moments, Sobol indices and Shapley "
-            "effects are for the inputs' Gaussian copula, and `error` holds only where the runs are"
-            if inputs.bases.copula
-            else f"columns are correlated: {named}; moments and Sobol indices take the inputs as "
-            "independent, and `error` holds only where the runs are"
-            + ". If that is no accident, fit with dsht.Correlated(inputs), or `dsht fit --correlated`"
-            * any(how.startswith("rank") for how in pairs.values())
-        )
+        if inputs.bases.copula:
+            note = (
+                f"the runs do not follow the inputs' correlation: {named}; moments, Sobol indices and Shapley "
+                "effects are for the inputs' Gaussian copula, and `error` holds only where the runs are"
+            )
+        else:
+            note = (
+                f"columns are correlated: {named}; moments and Sobol indices take the inputs as independent, "
+                "and `error` holds only where the runs are"
+            )
+            if any(how.startswith("rank") for how in pairs.values()):
+                note += (
+                    ". If that is no accident, fit with dsht.Correlated(inputs), or `dsht fit --correlated`"
+                )
+        notes.append(note)
     return notes
 
 
@@ -142,13 +148,13 @@ def failure_pattern(inputs: Inputs, points: Array, failed: Array) -> str | None:
 
 
 def _sample(rows: int, columns: int) -> Array | slice:
-    most = max(500, min(20_000, MOST_VALUES // columns))
+    most = max(500, min(20_000, MOST_COORDINATES // columns))
     return slice(None) if rows <= most else np.random.default_rng(0).choice(rows, most, replace=False)
 
 
 def _effective_count(rows: Array) -> float:
     """Kish's effective sample size, for equal rows as one with a weight."""
-    counts = np.bincount(alike(rows)[1])
+    counts = np.bincount(distinct_rows(rows)[1])
     return float(counts.sum() ** 2 / (counts @ counts))
 
 
@@ -176,10 +182,8 @@ def _misfit(basis: Basis, x: Array, effective: float) -> float:
     declared = np.asarray(basis.cdf(levels), float)
     if basis.is_discrete:
         before = basis.cdf(np.nextafter(levels, -np.inf) - 1e-9 * np.diff(levels).min())
-        if (
-            np.ptp(counts) == 0 and (declared - before).sum() > 0.999
-        ):  # every value equally often: a factorial
-            return 1.0
+        if np.ptp(counts) == 0 and (declared - before).sum() > 0.999:
+            return 1.0  # every value equally often, as in a factorial
         distance = max(np.abs(above - declared).max(), np.abs(above - counts / len(x) - before).max())
         return float(kolmogorov(distance * np.sqrt(effective))) if distance > LEAST_DISTANCE else 1.0
     # A rounded or gridded value stands for an interval, so it may sit anywhere within its own step.
@@ -221,7 +225,9 @@ def _dependent(
         curve[np.ix_(stratified[part], stratified)] = 0
         strength = np.maximum(excess, curve)
         for i, k in np.argwhere(np.triu(strength > limit, part.start + 1)).tolist():
-            how = f"rank correlation {line[i, k]:.2f}" + f", not {expected[i, k]:.2f}" * bool(bases.copula)
+            how = f"rank correlation {line[i, k]:.2f}" + (
+                f", not {expected[i, k]:.2f}" if bases.copula else ""
+            )
             how = how if excess[i, k] > limit[i, k] else "along a curve"
             found.append((-strength[i, k], part.start + i, k, how))
     return [(i, k, how) for _, i, k, how in sorted(found)]

@@ -1,4 +1,4 @@
-"""Outputs into the few columns that are searched: a number stands alone, and a field is compressed."""
+"""Compression: from the outputs to the few columns that are searched. A field gets principal components."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -10,14 +10,16 @@ import numpy as np
 from dsht.basis import Array
 from dsht.basis.linalg import row_squares, squared
 from dsht.basis.product import batches
-from dsht.regression.search.dictionary import Dictionary, Sample
+from dsht.regression.search.dictionary import Dictionary, TrainingSet
+from dsht.regression.search.gradient_rows import SiteGradients
 from dsht.regression.search.selection import MOST_TERMS, quick_fit
+from dsht.surrogate import Terms
 from dsht.surrogate.scaling import Scaling
 
 SHORT = 8  # the entries of an array up to this length are searched one by one
-MOST_ALONE = 64
-RANKS = (32, 128, 512)
-MOST_VALUES = 2**24  # components times columns
+MOST_ALONE = 64  # numbers that are searched one by one
+RANKS = (32, 128, 512)  # that the randomised SVD tries in turn
+MOST_LOADINGS = 2**24  # components times columns
 BANDS = (0, 1, 2, 4, 8, 16, 48)  # where the components that share a search begin
 FEWER_BANDS = (0, 1, 4, 16)  # the same for a field that is split, so that it takes about as many searches
 # A field is split where a pilot fit's error is this many times below its worst. Of the three settings tried
@@ -35,46 +37,65 @@ class Pilot(NamedTuple):
     runs: Array
 
 
+class Band(NamedTuple):
+    """Components of similar size, which share their terms."""
+
+    scores: Array  # (sites, components)
+    offset: Array  # (components,): what centring took from the scores
+    rounding: float  # the size of their rounding errors
+    gradients: SiteGradients | None
+    trend: Terms | None  # a coarse model of them
+
+    def part(self, which: slice, rounding: float) -> "Band":
+        gradients = self.gradients and self.gradients._replace(values=self.gradients.values[..., which])
+        trend = self.trend and self.trend.select(which)
+        return Band(self.scores[:, which], self.offset[which], rounding, gradients, trend)
+
+
 @dataclass(frozen=True, eq=False)
-class Group:
-    """Columns whose standardised values are `scores @ loadings`."""
+class Components:
+    """Columns whose standardised values are `scores @ loadings`. A number is its own only component."""
 
     columns: Array
     scores: Array  # (runs, components), the largest component first
-    loadings: Array  # (components, columns)
+    loadings: Array  # (components, columns), with orthonormal rows
     rounding: Array  # (components,), in the units of the scores
     starts: tuple[int, ...] = BANDS
 
     @property
     def bands(self) -> list[slice]:
         count = len(self.loadings)
-        return [
-            slice(*ends) for ends in pairwise([*(start for start in self.starts if start < count), count])
-        ]
+        return [slice(*ends) for ends in pairwise([*(k for k in self.starts if k < count), count])]
+
+    def of(self, table: Array, scaling: Scaling) -> Array:
+        """The components of a `table` `(..., all columns)` that is linear in the values, such as a gradient."""
+        return table[..., self.columns] / scaling.spread[self.columns] @ self.loadings.conj().T
 
 
-def grouped(values: Array, scaling: Scaling, widths: Sequence[int], pilot: Pilot) -> list[Group]:
-    """Every column that varies, in one group. `widths` are the lengths of the named outputs."""
+def compress(values: Array, scaling: Scaling, widths: Sequence[int], pilot: Pilot) -> list[Components]:
+    """Every column that varies is in one set of components. `widths` are the lengths of the named outputs."""
     return [
         group
-        for columns in named_columns(scaling, widths)
+        for columns in _named_columns(scaling, widths)
         for group in _split(values, scaling, columns, pilot)
     ]
 
 
-def named_columns(scaling: Scaling, widths: Sequence[int]) -> list[Array]:
+def _named_columns(scaling: Scaling, widths: Sequence[int]) -> list[Array]:
     """The columns of each output that vary."""
     outputs = np.split(np.arange(len(scaling.spread)), np.cumsum(widths)[:-1])
     outputs = [columns[scaling.spread[columns] > 0] for columns in outputs]
-    if sum(min(len(columns), SHORT) for columns in outputs) > MOST_ALONE:  # a field, a name for each value
+    if (
+        sum(min(len(columns), SHORT) for columns in outputs) > MOST_ALONE
+    ):  # a field with a name for each entry
         outputs = [np.concatenate(outputs)]
     return outputs
 
 
-def _split(values: Array, scaling: Scaling, columns: Array, pilot: Pilot) -> list[Group]:
+def _split(values: Array, scaling: Scaling, columns: Array, pilot: Pilot) -> list[Components]:
     fields = []
     if len(columns) > SHORT:
-        field = compressed(values, scaling, columns)
+        field = _compressed(values, scaling, columns)
         # A column with a component to itself gains nothing from the others, and its noise would spoil them.
         strong = row_squares(field.scores.T) > 0.05 * len(values)
         alone = row_squares(field.loadings[strong].T) > 0.8
@@ -84,10 +105,10 @@ def _split(values: Array, scaling: Scaling, columns: Array, pilot: Pilot) -> lis
             if len(parts) == 1 and not alone.any():
                 return [field]
             bands = BANDS if len(parts) == 1 else FEWER_BANDS
-            fields = [replace(compressed(values, scaling, part), starts=bands) for part in parts]
+            fields = [replace(_compressed(values, scaling, part), starts=bands) for part in parts]
             columns = columns[alone]
     return fields + [
-        Group(one, scaling.standard(values, one), np.ones((1, 1)), scaling.rounding[one])
+        Components(one, scaling.standard(values, one), np.ones((1, 1)), scaling.rounding[one])
         for one in columns[:, None]
     ]
 
@@ -111,7 +132,7 @@ def _by_difficulty(values: Array, scaling: Scaling, columns: Array, pilot: Pilot
     for k in {int(scaling.spread[columns].argmax()), int(errors.argmin())}:
         if errors[k] > SMALL_ERROR:
             own = scaling.standard(values, columns[[k]])[pilot.runs]
-            sample = Sample.of(dictionary, table, own, float(scaling.rounding[columns[k]]))
+            sample = TrainingSet.of(dictionary, table, own, float(scaling.rounding[columns[k]]))
             errors = np.minimum(errors, errors_with(quick_fit(sample).found.terms))
     errors = np.maximum(errors, SMALL_ERROR)
     sets = np.digitize(errors.max() / errors, EASIER)
@@ -128,10 +149,10 @@ def _least_errors(basis: Array, values: Array) -> Array:
     return errors
 
 
-def compressed(values: Array, scaling: Scaling, columns: Array) -> Group:
+def _compressed(values: Array, scaling: Scaling, columns: Array) -> Components:
     """Principal components above rounding level, by a randomised SVD (Halko, Martinsson and Tropp, 2011)."""
     runs, rounding, rng = len(values), scaling.rounding[columns], np.random.default_rng(0)
-    most = min(runs, len(columns), max(RANKS[0], MOST_VALUES // max(runs, len(columns))))
+    most = min(runs, len(columns), max(RANKS[0], MOST_LOADINGS // max(runs, len(columns))))
     parts = list(batches(len(columns), max(runs, most)))
     for rank in sorted({min(rank, most) for rank in RANKS}):
         blocks = (scaling.standard(values, columns[part]) for part in parts)
@@ -143,4 +164,4 @@ def compressed(values: Array, scaling: Scaling, columns: Array) -> Group:
         kept[0] = True
         if kept.sum() < rank - 4:
             break
-    return Group(columns, span @ (left * sizes)[:, kept], loadings[kept], noise[kept])
+    return Components(columns, span @ (left * sizes)[:, kept], loadings[kept], noise[kept])

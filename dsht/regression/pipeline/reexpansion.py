@@ -7,31 +7,26 @@ residual, or that the coefficient prior expects to be large. Single precision ha
 
 from collections.abc import Callable
 from itertools import zip_longest
-from typing import NamedTuple
 
 import numpy as np
 
 from dsht.basis import Array, Product
-from dsht.basis.linalg import largest, row_squares, single
+from dsht.basis.linalg import conjugate_gradients, largest, row_squares, single
 from dsht.basis.product import batches
-from dsht.regression.search.dictionary import Dictionary, Sample, Sum, joined
+from dsht.regression.search.dictionary import Dictionary, Sum, TrainingSet, joined
 from dsht.regression.search.neighbours import Children
 from dsht.regression.search.prior import CoefficientPrior
+from dsht.surrogate import Terms
 
 SIZES = (125, 250, 500, 1000, 2000, 4000)  # terms; the last takes 256 MB
 POINTS_PER_TERM, FEWEST_POINTS, TEST_POINTS = 4, 2000, 4000
 _STEPS = 12  # of conjugate gradients
 _DEPENDENT_STEPS = 48  # for correlated inputs, under which the terms are not orthonormal; by judgement
 _KEPT = 0.7  # of the terms, at each doubling; 0.6 and 0.9 did about as well
-_MEAN_SURPRISE = 0.72  # near the mean of `surprise` for the square of a normal score
+_LEAST_GAIN = 1e-4  # of the first squared residual: if a step cannot gain more, the solution is good enough
+_MEAN_CLIPPED = 0.72  # about the mean of `clipped` for the square of a normal score
 _STALLED = 0.93  # twice the terms leave this share of the error: more are no use
 _WIDENING = 6  # shared among the variances of the inputs' normal scores; bounded inputs get half
-
-
-class Reexpansion(NamedTuple):
-    indices: Array
-    coefficients: Array  # (terms,)
-    error: float  # RMS, on other points
 
 
 def weighted_points(bases: Product, rng: np.random.Generator, count: int) -> tuple[Array, Array]:
@@ -39,7 +34,7 @@ def weighted_points(bases: Product, rng: np.random.Generator, count: int) -> tup
     from scipy.special import ndtr
 
     scores = rng.standard_normal((count, len(bases)))
-    unbounded = np.array([not np.isfinite(basis.support).all() for basis in bases])
+    unbounded = ~bases.is_bounded
     varies = np.array([basis.size > 1 for basis in bases])
     more = np.where(unbounded, _WIDENING / (1 + unbounded.sum()), varies * _WIDENING / (2 + 2 * varies.sum()))
     weights = np.exp(-(scores**2) @ more / 2)
@@ -47,8 +42,13 @@ def weighted_points(bases: Product, rng: np.random.Generator, count: int) -> tup
     return bases.quantile(ndtr(np.clip(scores, -7.5, 7.5))), weights / weights.mean()
 
 
-def reexpand(bases: Product, function: Callable[[Array], Array], goal: float, most: int) -> Reexpansion:
-    """Of a real function whose variance is near 1, to an RMS error of `goal` if `most` terms allow that."""
+def reexpand(
+    bases: Product, function: Callable[[Array], Array], goal: float, most: int
+) -> tuple[Terms, float]:
+    """Of a real function whose variance is near 1, to an RMS error of `goal` if `most` terms allow that.
+
+    Gives the terms, and their error at other points.
+    """
     points, weights = weighted_points(
         bases, np.random.default_rng(0), TEST_POINTS + POINTS_PER_TERM * SIZES[-1]
     )
@@ -56,7 +56,7 @@ def reexpand(bases: Product, function: Callable[[Array], Array], goal: float, mo
     table, values = np.zeros((len(dictionary), 0), np.float32), np.zeros(0, np.float32)
     prior, terms = CoefficientPrior(dictionary), dictionary.lowest(max(SIZES[0] // 2, len(bases) + 1))
     coefficients, test = np.zeros(len(terms), np.float32), slice(TEST_POINTS)
-    best = Reexpansion(np.zeros((0, len(bases)), int), np.zeros(0), np.inf)
+    best = Terms.constant(len(bases), np.zeros(1)), np.inf
     sizes = sorted({min(size, most) for size in SIZES})
     steps = _DEPENDENT_STEPS if bases.copula else _STEPS
     for size, larger in zip_longest(sizes, sizes[1:]):
@@ -68,27 +68,15 @@ def reexpand(bases: Product, function: Callable[[Array], Array], goal: float, mo
         coefficients, residual = _least_squares(
             _rows(dictionary, table[:, train], terms, roots[train]), values[train], coefficients, steps
         )
-        misses = coefficients @ _rows(dictionary, table[:, test], terms, roots[test]) - values[test]
-        error, before = float(np.sqrt(np.mean(misses**2))), best.error
+        residuals = coefficients @ _rows(dictionary, table[:, test], terms, roots[test]) - values[test]
+        error, before = float(np.sqrt(np.mean(residuals**2))), best[1]
         if error < before:
-            indices, found = dictionary.expansion(terms, coefficients[:, None].astype(float))
-            best = Reexpansion(indices, found[:, 0], error)
+            best = dictionary.expansion(Sum(terms, coefficients[:, None].astype(float))), error
         if not larger or error <= goal or (size > 500 and not error < _STALLED * before):
             break
-        sample = Sample(dictionary, table[:, train], (residual * roots[train])[:, None], 0.0)
+        sample = TrainingSet(dictionary, table[:, train], (residual * roots[train])[:, None], 0.0)
         terms, coefficients = _grown(sample, prior, Sum(terms, coefficients), larger)
-    last = _pruned(best, max(goal / 2, best.error / 7))  # which adds about 1% to the final error
-    if bases.copula:  # the sizes of the coefficients do not say what was lost
-        kept = bases.combine(points[test], last.indices, last.coefficients[:, None])[:, 0].real
-        return last._replace(error=float(np.sqrt(np.mean((kept * roots[test] - values[test]) ** 2))))
-    return last
-
-
-def _pruned(found: Reexpansion, most: float) -> Reexpansion:
-    order = np.argsort(np.abs(found.coefficients))
-    is_dropped = np.cumsum(found.coefficients[order] ** 2) < most**2
-    kept, lost = order[~is_dropped], np.linalg.norm(found.coefficients[order[is_dropped]])
-    return Reexpansion(found.indices[kept], found.coefficients[kept], float(np.hypot(found.error, lost)))
+    return best
 
 
 def _rows(dictionary: Dictionary, table: Array, terms: Array, roots: Array) -> Array:
@@ -99,24 +87,14 @@ def _rows(dictionary: Dictionary, table: Array, terms: Array, roots: Array) -> A
 
 
 def _least_squares(rows: Array, values: Array, start: Array, steps: int) -> tuple[Array, Array]:
-    """Coefficients and the residual, by conjugate gradients on the scaled normal equations."""
-    coefficients, residual = start.copy(), values - start @ rows
-    norms = np.maximum(row_squares(rows), len(values))
-    direction, before = np.zeros_like(start), 1.0
-    for _ in range(steps):
-        gradient = rows @ residual
-        now = float(gradient @ (gradient / norms))
-        if now <= 2e-3 * float(residual @ residual):  # all that a step could gain
-            break
-        direction = gradient / norms + np.float32(now / before) * direction
-        image = direction @ rows
-        length, before = now / float(image @ image), now
-        coefficients += length * direction
-        residual -= length * image
-    return coefficients, residual
+    """Coefficients and the residual, from the normal equations."""
+    residual, norms = values - start @ rows, np.maximum(row_squares(rows), len(values))
+    tolerance = _LEAST_GAIN * float(residual @ residual)
+    step = conjugate_gradients(lambda x: rows @ (x @ rows), rows @ residual, norms, tolerance, steps)
+    return start + step, residual - step @ rows
 
 
-def _grown(sample: Sample, prior: CoefficientPrior, found: Sum, size: int) -> Sum:
+def _grown(sample: TrainingSet, prior: CoefficientPrior, found: Sum, size: int) -> Sum:
     """Up to `size` terms, and coefficients to start from. The sample's values are the residual."""
     dictionary, terms, squares = sample.dictionary, found.terms, found.coefficients[1:].astype(float) ** 2
     noise = float(np.mean(sample.values**2)) / len(sample) + 1e-30  # the variance of an estimate
@@ -125,10 +103,10 @@ def _grown(sample: Sample, prior: CoefficientPrior, found: Sum, size: int) -> Su
     # left out, the prior would learn that all high degrees are as large as it.
     for _ in range(3):
         expected = np.exp(np.clip(prior.sizes(features), -60, 0))
-        passed, ratio = expected / (expected + noise), squares / (expected + noise)
-        surprise = np.minimum(ratio, 1) + np.log(np.maximum(ratio, 1))  # a lone large term counts for little
-        prior.learn(features, passed * (surprise - _MEAN_SURPRISE) / 2, passed**2 / 4 + passed / 8)
-    posterior = np.maximum(passed * (passed * squares + noise), squares - 12 * noise)
+        shrinkage, ratio = expected / (expected + noise), squares / (expected + noise)
+        clipped = np.minimum(ratio, 1) + np.log(np.maximum(ratio, 1))  # a lone large term counts for little
+        prior.learn(features, shrinkage * (clipped - _MEAN_CLIPPED) / 2, shrinkage**2 / 4 + shrinkage / 8)
+    posterior = np.maximum(shrinkage * (shrinkage * squares + noise), squares - 12 * noise)
     sizes = np.append(np.inf, np.log(posterior))
     kept = np.sort(largest(sizes, round(_KEPT * len(terms))))
     children = Children.near(sample, terms[largest(sizes, size // 4)])

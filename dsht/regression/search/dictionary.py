@@ -4,6 +4,7 @@ A *factor* is one function of one input. A *term* is a row of factor numbers in 
 zeros, which stand for the constant. So nothing here grows with the number of inputs that a term leaves out.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -13,34 +14,32 @@ import numpy as np
 from dsht.basis import Array, Basis, Product
 from dsht.basis.linalg import row_squares, single, squared
 from dsht.basis.product import batches
+from dsht.surrogate import Terms
 
-TABLE_VALUES = 2**24
+TABLE_VALUES = 2**24  # factors times runs
 MAX_FACTORS = 4096  # of one input
 LOW_TERMS = 6000  # of the lowest degrees, which are listed outright
-LOW_FACTORS = 256
+LOW_FACTORS = 256  # of one input, among those
 
 
 class Dictionary:
     """The factors of every input that varies, lowest degrees first.
 
-    With `real` values and waves, a term and its conjugate stand for √2 times the real and the imaginary
-    part of their wave. They span the same functions, and all arithmetic stays real.
+    With `real` values and Fourier modes, the dictionary is *folded*: a term and its conjugate stand for √2
+    times the real and the imaginary part of their mode. They span the same functions, in real arithmetic.
     """
 
     def __init__(self, bases: Product, points: Array, *, real: bool) -> None:
         """As many factors as the `points` can tell apart, and as their table leaves room for."""
         self.bases = bases
-        others_real = all(
-            wave or not basis.is_complex for basis, wave in zip(bases, bases.is_fourier, strict=True)
-        )
-        self.folded = bool(real and bases.is_fourier.any() and others_real)
+        self.folded = real and bases.has_conjugates
         self.dtype = np.dtype(float) if self.folded else bases.dtype  # of the functions
         most = int(np.clip(TABLE_VALUES // points.size, 3, MAX_FACTORS))
         self._entries = [
             basis.indices[1:]
             if bases.is_choice[j]
-            else _lowest(basis, _resolved(points[:, j], most, wave), self.folded and wave)
-            for j, (basis, wave) in enumerate(zip(bases, bases.is_fourier, strict=True))
+            else _lowest(basis, _resolved(points[:, j], most, is_fourier), self.folded and is_fourier)
+            for j, (basis, is_fourier) in enumerate(zip(bases, bases.is_fourier, strict=True))
         ]
         self.entry = np.concatenate([[0], *self._entries])
         self.input = np.repeat(np.arange(-1, len(bases)), [1, *map(len, self._entries)])
@@ -87,9 +86,9 @@ class Dictionary:
         return np.where(known[place] == keys, place, -1)
 
     def with_twins(self, terms: Array) -> Array:
-        """Distinct terms, each followed by its conjugate where the two stand for one real wave.
+        """Distinct terms, each followed by its conjugate where the two stand for one real mode.
 
-        A wave is left out if the bases hold neither of the two.
+        A mode is left out if the bases hold neither of the two.
         """
         if self.folded:
             terms = np.stack([terms, self.twin[terms]], axis=1).reshape(-1, terms.shape[1])
@@ -114,7 +113,7 @@ class Dictionary:
         return self.with_twins(terms[np.argsort(degrees, kind="stable")])
 
     def products(self, table: Array, terms: Array) -> Array:
-        """`(terms, runs)`: the products themselves, complex for waves."""
+        """`(terms, runs)`: the products themselves, complex for Fourier modes."""
         rows = table[terms[:, 0]]
         for factors in terms.T[1:]:
             used = np.flatnonzero(factors)
@@ -135,8 +134,21 @@ class Dictionary:
         own, twin = self.keys(terms), self.keys(self.twin[terms])
         return np.where(own == twin, 1, np.where(own < twin, np.sqrt(2), np.sqrt(2) * 1j))
 
-    def sum_of(self, indices: Array, coefficients: Array) -> "Sum":
+    def aligned(self, sums: Sequence["Sum"], terms: Array) -> Array:
+        """`(sums, terms, columns)`: coefficients on one list of terms."""
+        kind = np.result_type(*(one.coefficients for one in sums))
+        table = np.zeros((len(sums), len(terms), sums[0].coefficients.shape[1]), kind)
+        for row, one in zip(table, sums, strict=True):
+            row[self.find(one.terms, terms)] = one.coefficients
+        return table
+
+    def added(self, *sums: "Sum") -> "Sum":
+        terms = self.distinct(*(one.terms for one in sums))
+        return Sum(terms, self.aligned(sums, terms).sum(axis=0))
+
+    def sum_of(self, expansion: Terms) -> "Sum":
         """The reverse of `expansion`, without the terms that have a factor which is not listed."""
+        indices, coefficients = expansion
         place = {pair: k for k, pair in enumerate(zip(self.input.tolist(), self.entry.tolist(), strict=True))}
         factors, (rows, inputs) = np.zeros_like(indices, int), np.nonzero(indices)
         pairs = zip(inputs.tolist(), indices[rows, inputs].tolist(), strict=True)
@@ -144,14 +156,15 @@ class Dictionary:
         known = (factors >= 0).all(axis=1) & coefficients.any(axis=1)
         given = Sum(joined(ordered(factors[known])), coefficients[known])
         terms = self.with_twins(joined(np.zeros((1, 1), int), given.terms))
-        table = aligned(self, [given], terms)[0]
+        table = self.aligned([given], terms)[0]
         if self.folded:
             halves = (table + table[self.find(self.twin[terms], terms)].conj()) / 2
             table = (halves * self.phases(terms).conj()[:, None]).real
         return Sum(terms, table)
 
-    def expansion(self, terms: Array, coefficients: Array) -> tuple[Array, Array]:
-        """Index vectors `(terms, inputs)` and their coefficients `(terms, columns)` in the user's bases."""
+    def expansion(self, own: "Sum") -> Terms:
+        """The same function in the user's bases."""
+        terms, coefficients = own
         if self.folded:
             both = self.with_twins(terms)
             halves = np.zeros((len(both), coefficients.shape[1]), complex)
@@ -164,18 +177,18 @@ class Dictionary:
         indices = np.zeros((len(terms), len(self.bases)), int)
         row, place = np.nonzero(terms)
         indices[row, self.input[terms[row, place]]] = self.entry[terms[row, place]]
-        return indices, coefficients
+        return Terms(indices, coefficients)
 
 
 class Sum(NamedTuple):
-    """Terms, the constant first, and their coefficients `(terms, columns)`."""
+    """The search's sparse form of `Terms`: terms, the constant first, and their coefficients `(terms, columns)`."""
 
     terms: Array
     coefficients: Array
 
 
 @dataclass(frozen=True, eq=False)
-class Sample:
+class TrainingSet:
     """Runs whose columns of values are to share their terms. The values have a variance near 1."""
 
     dictionary: Dictionary
@@ -184,7 +197,7 @@ class Sample:
     rounding: float  # the size of the values' rounding errors
 
     @classmethod
-    def of(cls, dictionary: Dictionary, table: Array, values: Array, rounding: float) -> "Sample":
+    def of(cls, dictionary: Dictionary, table: Array, values: Array, rounding: float) -> "TrainingSet":
         """Real functions fit the two parts of complex values as two columns."""
         values = np.ascontiguousarray(values, np.result_type(dictionary.dtype, values))
         return cls(dictionary, table, values.view(dictionary.dtype), rounding)
@@ -192,8 +205,8 @@ class Sample:
     def __len__(self) -> int:
         return len(self.values)
 
-    def part(self, runs: Array | slice) -> "Sample":
-        return Sample(
+    def part(self, runs: Array | slice) -> "TrainingSet":
+        return TrainingSet(
             self.dictionary, np.ascontiguousarray(self.table[:, runs]), self.values[runs], self.rounding
         )
 
@@ -202,7 +215,7 @@ class Sample:
         return self.dictionary.functions(self.table, terms)
 
     def products(self, terms: Array) -> Array:
-        """The same, but complex for waves."""
+        """The same, but complex for Fourier modes."""
         return self.dictionary.products(self.table, terms)
 
     def matches(self, parents: Array, factors: Array, residual: Array) -> Array:
@@ -232,21 +245,12 @@ class Sample:
         return terms, rows
 
 
-def aligned(dictionary: Dictionary, sums: list[Sum], terms: Array) -> Array:
-    """`(sums, terms, columns)`: coefficients on one list of terms."""
-    kind = np.result_type(*(found.coefficients for found in sums))
-    table = np.zeros((len(sums), len(terms), sums[0].coefficients.shape[1]), kind)
-    for row, found in zip(table, sums, strict=True):
-        row[dictionary.find(found.terms, terms)] = found.coefficients
-    return table
-
-
-def _resolved(x: Array, most: int, wave: bool) -> int:
+def _resolved(x: Array, most: int, is_fourier: bool) -> int:
     """How many factors an input gets: k distinct values cannot tell more than k functions apart."""
     distinct = len(np.unique(x))
     if distinct == len(x):
         return most
-    return min(most, distinct - 1 + (wave and distinct > 1))
+    return min(most, distinct if is_fourier and distinct > 1 else distinct - 1)
 
 
 def _lowest(basis: Basis, count: int, mirrored: bool) -> Array:

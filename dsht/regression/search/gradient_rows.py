@@ -13,7 +13,8 @@ import numpy as np
 from dsht.basis import Array, Product
 from dsht.basis.linalg import row_squares, single, squared
 from dsht.basis.product import batches
-from dsht.regression.search.dictionary import LOW_TERMS, Sample, Sum
+from dsht.regression.folds import Folds
+from dsht.regression.search.dictionary import LOW_TERMS, Sum, TrainingSet
 
 MOST_ROWS = 2000  # of derivatives, so that a search costs about as much as one on this many more runs
 # Hand-set, and not tuned.
@@ -21,15 +22,27 @@ FIRST_WEIGHT, MOST_WEIGHT = 0.5, 3.0  # of a derivative, beside a value
 SHARED_FREEDOM = 3  # the degrees of freedom with which the noise of all rows counts in that of each kind
 
 
-class Slopes(NamedTuple):
-    """The gradients at some of the searched sites, each input's multiplied by its `steps`."""
+class SiteGradients(NamedTuple):
+    """The gradients at some of the searched sites, each input's multiplied by its `derivative_scales`."""
 
     sites: Array
     points: Array  # (sites, inputs)
     values: Array  # (sites, inputs, columns), NaN where missing
 
+    @classmethod
+    def of(
+        cls, bases: Product, folds: Folds, points: Array, runs: Array, values: Array
+    ) -> "SiteGradients | None":
+        """From the gradients of some `runs`: those of one run at each searched site that has any."""
+        points, sites = points[runs], folds.site[runs]
+        values = values * derivative_scales(bases, points)[..., None]
+        known = np.asarray(np.isfinite(values).all(axis=2))
+        usable = np.flatnonzero(known.any(axis=1) & (sites < len(folds.fold)))
+        rows = usable[np.unique(sites[usable], return_index=True)[1]][:MOST_ROWS]
+        return cls(sites[rows], points[rows], values[rows]) if len(rows) else None
 
-def steps(bases: Product, points: Array) -> Array:
+
+def derivative_scales(bases: Product, points: Array) -> Array:
     """`(runs, inputs)`: the step in each input that changes its first basis function by 1, in its units.
 
     NaN for fixed and discrete inputs, whose derivatives say nothing about an expansion.
@@ -45,20 +58,21 @@ def steps(bases: Product, points: Array) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class GradientSample(Sample):
+class WithGradients(TrainingSet):
     """`values` has a row for each run, and then one for each derivative."""
 
-    slopes: Array  # (factors, runs): the derivatives of `table`, times `steps`
+    derivatives: Array  # (factors, runs): the derivatives of `table`, times `derivative_scales`
     run: Array  # of each derivative
     directions: Array  # (inputs, derivatives), each of length 1
     given: Array  # (inputs, runs, columns), with 0 where missing
     weights: Array  # (inputs,)
 
     @classmethod
-    def beside(cls, sample: Sample, rows: Array, slopes: Slopes) -> "GradientSample":
-        """`sample`, with gradients for these of its `rows`."""
+    def beside(cls, sample: TrainingSet, gradients: SiteGradients) -> "WithGradients":
+        """`sample`, with the `gradients` at some of its sites."""
+        rows = gradients.sites
         dictionary, rng = sample.dictionary, np.random.default_rng(0)
-        known = np.asarray(np.isfinite(slopes.values).all(axis=2))
+        known = np.asarray(np.isfinite(gradients.values).all(axis=2))
         each, run, directions = max(1, MOST_ROWS // len(rows)), [], []
         for row, has in zip(rows.tolist(), known, strict=True):
             inputs = rng.permutation(np.flatnonzero(has))
@@ -66,14 +80,17 @@ class GradientSample(Sample):
             block[inputs, np.arange(len(inputs)) % each] = rng.choice([-1, 1], len(inputs))
             directions.append(block / np.linalg.norm(block, axis=0))
             run += [row] * block.shape[1]
-        table, sizes = np.zeros_like(sample.table), np.nan_to_num(steps(dictionary.bases, slopes.points))
+        table, sizes = (
+            np.zeros_like(sample.table),
+            np.nan_to_num(derivative_scales(dictionary.bases, gradients.points)),
+        )
         for j in np.flatnonzero(known.any(axis=0)).tolist():
             if len(factors := np.flatnonzero(dictionary.input == j)):
-                own = dictionary.bases[j].derivative(slopes.points[:, j], dictionary.entry[factors])
+                own = dictionary.bases[j].derivative(gradients.points[:, j], dictionary.entry[factors])
                 table[np.ix_(factors, rows)] = own.T * sizes[:, j]
-        kind = np.result_type(dictionary.dtype, slopes.values)
-        given = np.zeros((known.shape[1], len(sample), slopes.values.shape[2]), kind)
-        given[:, rows] = np.where(known[..., None], slopes.values, 0).swapaxes(0, 1)
+        kind = np.result_type(dictionary.dtype, gradients.values)
+        given = np.zeros((known.shape[1], len(sample), gradients.values.shape[2]), kind)
+        given[:, rows] = np.where(known[..., None], gradients.values, 0).swapaxes(0, 1)
         weights = np.full(known.shape[1], FIRST_WEIGHT)
         parts = table, np.array(run), np.hstack(directions), given.view(dictionary.dtype), weights
         return cls(dictionary, sample.table, sample.values, sample.rounding, *parts).weighted(weights)
@@ -82,11 +99,11 @@ class GradientSample(Sample):
     def runs(self) -> int:
         return self.table.shape[1]
 
-    def weighted(self, weights: Array) -> "GradientSample":
+    def weighted(self, weights: Array) -> "WithGradients":
         rows = np.einsum("jr,jrc->rc", self.directions * weights[:, None], self.given[:, self.run])
         return replace(self, values=np.vstack([self.values[: self.runs], rows]), weights=weights)
 
-    def reweighted(self, residual: Array, freedom: Array) -> tuple["GradientSample", float]:
+    def reweighted(self, residual: Array, freedom: Array) -> tuple["WithGradients", float]:
         """With weights that give each input's derivatives the noise of the values; and that noise.
 
         The noise of a kind of rows is their squared residual over their degrees of freedom (MacKay, 1992).
@@ -106,7 +123,7 @@ class GradientSample(Sample):
                 used = np.flatnonzero(factors)
                 others = self.dictionary.products(self.table, some[used] * (np.arange(some.shape[1]) != k))
                 along = self._directions[self.dictionary.input[factors[used]]]
-                block[used, self.runs :] += (others * self.slopes[factors[used]])[:, self.run] * along
+                block[used, self.runs :] += (others * self.derivatives[factors[used]])[:, self.run] * along
         return rows
 
     def functions(self, terms: Array) -> Array:
@@ -119,16 +136,16 @@ class GradientSample(Sample):
     def matches(self, parents: Array, factors: Array, residual: Array) -> Array:
         """A child's rows are its parent's times the factor, plus its parent's values times the factor's."""
         rows, inputs, runs = self.products(parents), self.dictionary.input[factors], self.runs
-        values, table, slopes = rows[:, :runs], self.table[factors], self.slopes[factors]
+        values, table, derivatives = rows[:, :runs], self.table[factors], self.derivatives[factors]
 
-        def by_run(derivatives: Array) -> Array:
-            return np.asarray(derivatives @ self._sums)
+        def by_run(table: Array) -> Array:
+            return np.asarray(table @ self._sums)
 
         weighted, sizes, along = rows * residual.conj(), squared(rows), self._directions
         scores = (weighted[:, :runs] + by_run(weighted[:, runs:])) @ table.T
-        scores += values @ (slopes * by_run(along * residual[runs:].conj())[inputs]).T
+        scores += values @ (derivatives * by_run(along * residual[runs:].conj())[inputs]).T
         norms = (sizes[:, :runs] + by_run(sizes[:, runs:])) @ squared(table).T
-        norms += sizes[:, :runs] @ (squared(slopes) * by_run(along**2)[inputs]).T
+        norms += sizes[:, :runs] @ (squared(derivatives) * by_run(along**2)[inputs]).T
         return squared(scores) / (norms + 1e-300)
 
     @cached_property

@@ -4,24 +4,24 @@ import numpy as np
 
 from dsht.basis import Array
 from dsht.basis.linalg import largest, row_squares, single, squared
-from dsht.regression.search.dictionary import Dictionary, Sample, ordered
+from dsht.regression.search.dictionary import Dictionary, TrainingSet, ordered
 from dsht.regression.search.prior import CoefficientPrior
 
 MOST_CHILDREN = 2**22  # parents times factors
-MOST_VALUES = 2**23  # parents times runs
+MOST_PRODUCTS = 2**23  # parents times runs
 FAR_CHILDREN = 2**17
-EVIDENCE = 1.75  # hand-set; the largest of n squared normal scores is near 2·log n
+EVIDENCE = 1.75  # set by hand; the largest of n squared normal scores is near 2·log n
 
 
 class Children:
     """Every product of a parent and a factor of another input."""
 
-    def __init__(self, sample: Sample, parents: Array, factors: Array) -> None:
-        most = min(MOST_CHILDREN // max(1, len(factors)), MOST_VALUES // len(sample))
+    def __init__(self, sample: TrainingSet, parents: Array, factors: Array) -> None:
+        most = min(MOST_CHILDREN // max(1, len(factors)), MOST_PRODUCTS // len(sample))
         self._sample, self._parents, self._factors = sample, parents[:most], factors
 
     @classmethod
-    def near(cls, sample: Sample, terms: Array) -> "Children":
+    def near(cls, sample: TrainingSet, terms: Array) -> "Children":
         """The neighbours of `terms`, which come most important first.
 
         Parents are the terms, and each of them less one factor. Every first-degree function is a parent
@@ -39,7 +39,7 @@ class Children:
         return cls(sample, parents, np.flatnonzero(offered)[1:])
 
     @classmethod
-    def far(cls, sample: Sample, terms: Array) -> "Children":
+    def far(cls, sample: TrainingSet, terms: Array) -> "Children":
         """Factors of any degree: alone, times the leading `terms`, and in as many pairs as are cheap."""
         dictionary = sample.dictionary
         lowest = np.argsort(dictionary.level, kind="stable")
@@ -85,7 +85,7 @@ class Children:
         return self._sample.dictionary.with_twins(terms)
 
 
-def matching_low(sample: Sample, residual: Array, count: int) -> Array:
+def matching_low(sample: TrainingSet, residual: Array, count: int) -> Array:
     """The terms of low total degree that correlate best with `residual`, with a parent or without."""
     terms, rows = sample.low_terms
     return sample.dictionary.with_twins(terms[largest(squared(rows @ strongest(residual).conj()), count)])

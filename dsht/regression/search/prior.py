@@ -11,14 +11,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dsht.basis import Array
+from dsht.basis.linalg import conjugate_gradients
 from dsht.regression.search.dictionary import Dictionary
 
 TOP_DEGREE = 48  # higher total degrees share its effect
 TOP_ORDER = 12
 PAIRS = 16_381  # pairs of very many inputs share effects
 
-# The prior standard deviation of each feature's weight. All 16 are hand-set. `workflows/benchmarks/tuning.py`
-# halves and doubles each, and docs/method.md has the outcome.
+# The prior standard deviation of each feature's weight. All 16 were set by hand. Halving or doubling any one
+# changed the error on eight functions by less than a tenth.
 SCALES = {
     # Of a factor, alike for all inputs
     "factor": 2.0,
@@ -112,20 +113,14 @@ class CoefficientPrior:
         """One Newton step, given the derivatives of the log-likelihood by each term's size."""
         matrix, transposed = features.matrix, features.matrix.T
         # Conjugate gradients, since many inputs have thousands of weights. Each weight is standard normal.
-        residual = transposed @ slope - self._weights
-        diagonal = 1 + transposed.power(2) @ curvature
-        weights, direction, before = self._weights.copy(), np.zeros_like(residual), 1.0
-        for _ in range(25):
-            scaled = residual / diagonal
-            now = residual @ scaled
-            if now < 0.05:
-                break
-            direction = scaled + now / before * direction
-            image = direction + transposed @ (curvature * (matrix @ direction))
-            length, before = now / (direction @ image), now
-            weights += length * direction
-            residual -= length * image
-        self._weights, self._effects = weights, self._start + self._model @ weights
+        self._weights = self._weights + conjugate_gradients(
+            lambda step: step + transposed @ (curvature * (matrix @ step)),
+            transposed @ slope - self._weights,
+            1 + transposed.power(2) @ curvature,
+            tolerance=0.05,
+            steps=25,
+        )
+        self._effects = self._start + self._model @ self._weights
 
     def learn_sizes(self, terms: Array, sizes: Array) -> None:
         """From logarithms of squared coefficients, which scatter around the prior by about 2."""

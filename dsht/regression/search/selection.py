@@ -10,14 +10,14 @@ import numpy as np
 
 from dsht.basis import Array
 from dsht.basis.linalg import largest, row_squares, squared
-from dsht.regression.search.dictionary import Sample, Sum, joined
+from dsht.regression.search.dictionary import Sum, TrainingSet, joined
 from dsht.regression.search.neighbours import Children, matching_low
 from dsht.regression.search.prior import CoefficientPrior
 
 MOST_TERMS = 400
 MOST_ROUNDS = 12
 FIRST_SIZE = 16  # terms of a first round
-# Hand-set; docs/method.md says how much each matters.
+# Set by hand on the first two seeds of `workflows/benchmarks/scatter_accuracy.py`.
 ROOM = 0.6  # the share of the runs that the terms of an inexact selection may number
 GROWTH = 1.6  # of the selection, from round to round
 PROGRESS = 0.8  # a round that leaves more than this share of the error has stalled
@@ -30,7 +30,7 @@ class Selection(NamedTuple):
     exact: bool
 
 
-def low_degree(sample: Sample) -> Selection:
+def low_degree(sample: TrainingSet) -> Selection:
     """Every term up to the total degree that the runs allow, with no search."""
     terms = sample.dictionary.lowest(len(sample))
     rows = sample.functions(terms)
@@ -49,24 +49,24 @@ class Path:
     `rows` are the terms' values, and the orthonormal rows of `basis` span them one after the other.
     """
 
-    def __init__(self, sample: Sample, terms: Array, rows: Array, basis: Array) -> None:
+    def __init__(self, sample: TrainingSet, terms: Array, rows: Array, basis: Array) -> None:
         from scipy.linalg import solve_triangular
 
         self._sample, self._terms, self._rows = sample, terms, rows
         values, runs = sample.values, len(sample)
         self._along = basis.conj() @ values
         self._inverse = solve_triangular(basis.conj() @ rows.T, np.eye(len(terms)), check_finite=False)
-        misses = np.zeros(basis.shape)
+        squares = np.zeros(basis.shape)
         for column, weights in zip(values.T, self._along.T, strict=True):
-            misses += squared(column - np.cumsum(basis * weights[:, None], axis=0)) / values.shape[1]
+            squares += squared(column - np.cumsum(basis * weights[:, None], axis=0)) / values.shape[1]
         free = 1 - np.cumsum(squared(basis), axis=0)
         # A run with leverage 1 is met exactly. Its leave-one-out error is taken as the standard deviation.
-        left_out = np.where(free > 1e-8, misses / np.maximum(free, 1e-8) ** 2, 1)
+        left_out = np.where(free > 1e-8, squares / np.maximum(free, 1e-8) ** 2, 1)
         # The correction of Chapelle, Vapnik and Bengio (2002) grows where the runs determine a term badly.
         spare = np.maximum(runs - np.arange(1, len(terms) + 1), 0.5)
         correction = runs / spare * (1 + np.cumsum(squared(self._inverse).sum(axis=0)))
         self.errors = np.sqrt(left_out.mean(axis=1) * correction)  # corrected leave-one-out
-        self.residuals = np.sqrt(misses.mean(axis=1))
+        self.residuals = np.sqrt(squares.mean(axis=1))
         self.is_exact = bool(self.residuals[-1] <= sample.rounding and len(terms) < runs)
 
     def cut(self, costs: Array) -> Selection:
@@ -91,7 +91,7 @@ class Path:
         return Selection(Sum(joined(self._terms[kept]), coefficients), residual, cost, exact)
 
 
-def refitted(sample: Sample, chosen: Selection) -> Selection:
+def refitted(sample: TrainingSet, chosen: Selection) -> Selection:
     """A selection from a part of `sample`, with coefficients from all of it."""
     if len(chosen.residual) == len(sample):
         return chosen
@@ -113,7 +113,7 @@ class Cuts(NamedTuple):
 
 
 def pursue(
-    sample: Sample, prior: CoefficientPrior, start: Sum, size: int, *, prior_weight: float, far: bool
+    sample: TrainingSet, prior: CoefficientPrior, start: Sum, size: int, *, prior_weight: float, far: bool
 ) -> Cuts:
     """Select afresh among the neighbours of the last selection, for as long as that pays.
 
@@ -148,13 +148,15 @@ def pursue(
     return Cuts(*(best(*selections) for selections in zip(*rounds, strict=True)))
 
 
-def quick_fit(sample: Sample) -> Selection:
+def quick_fit(sample: TrainingSet) -> Selection:
     """One greedy selection without folds, for diagnostics."""
     prior = CoefficientPrior(sample.dictionary)
     return pursue(sample, prior, sample.constant(), FIRST_SIZE, prior_weight=1, far=False).loose
 
 
-def select(sample: Sample, prior: CoefficientPrior, terms: Array, size: int, *, prior_weight: float) -> Cuts:
+def select(
+    sample: TrainingSet, prior: CoefficientPrior, terms: Array, size: int, *, prior_weight: float
+) -> Cuts:
     """Up to `size` of `terms`, which begin with the constant."""
     rows, expected, room = sample.functions(terms), prior(terms), _room(sample)
     picks, basis = _forward(sample, rows, expected, size, prior_weight)
@@ -171,12 +173,12 @@ def best(*selections: Selection) -> Selection:
     return min(selections, key=lambda selection: selection.error)
 
 
-def _room(sample: Sample) -> int:
+def _room(sample: TrainingSet) -> int:
     return min(MOST_TERMS, max(1, round(ROOM * len(sample))))
 
 
 def _candidates(
-    sample: Sample, prior: CoefficientPrior, found: Sum, residual: Array, size: int, far: bool
+    sample: TrainingSet, prior: CoefficientPrior, found: Sum, residual: Array, size: int, far: bool
 ) -> Array:
     leading = found.terms[largest(_sizes(found), size)]
     near, count = Children.near(sample, leading), 3 * size + 50
@@ -202,7 +204,7 @@ def _sizes(found: Sum) -> Array:
 
 
 def _forward(
-    sample: Sample, rows: Array, expected: Array, size: int, prior_weight: float
+    sample: TrainingSet, rows: Array, expected: Array, size: int, prior_weight: float
 ) -> tuple[Array, Array]:
     """Orthogonal least squares: up to `size` rows as picked, and an orthonormal basis that follows them.
 

@@ -12,8 +12,8 @@ import numpy as np
 
 from dsht.basis import Array
 from dsht.basis.linalg import adjoint_times, inverse_cholesky, largest, row_squares, squared
-from dsht.regression.search.dictionary import Sample, Sum, joined
-from dsht.regression.search.gradient_rows import GradientSample
+from dsht.regression.search.dictionary import Sum, TrainingSet, joined
+from dsht.regression.search.gradient_rows import WithGradients
 from dsht.regression.search.neighbours import Children
 from dsht.regression.search.prior import CoefficientPrior
 from dsht.regression.search.selection import Selection
@@ -21,14 +21,14 @@ from dsht.regression.search.selection import Selection
 MOST_TERMS = 3000
 MOST_BYTES = 2**28  # of the terms' values at the runs
 LOG_SCALES = np.array([-9, -6, -3, -1.5, 0, 1.5, 3, 6, 9, 13, 18])  # the mixture's factors on a variance
-# Hand-set; docs/method.md says how much each matters.
+# Set by hand on the first two seeds of `workflows/benchmarks/scatter_accuracy.py`.
 MIXTURE_DECAY = 0.75  # before any evidence, a factor's weight is exp(-this·|log scale|)
 MIXTURE_COUNT = 20  # the number of terms whose evidence those first weights are worth
 SPARE = 5  # terms in the pool for each one that the runs determine
 DAMPING = 0.15  # of the variances' updates; without it, terms that are alike overshoot together
 
 
-class Posterior(NamedTuple):
+class PoolPosterior(NamedTuple):
     coefficients: Array  # (terms, columns)
     known: Array  # for each term, the share of its prior variance that the runs remove
     unknown: Array  # 1 - known, with its own digits
@@ -37,16 +37,16 @@ class Posterior(NamedTuple):
     freedom: Array | None  # 1 - each row's leverage, if the rows' weights are to be learned
 
 
-class Fit(NamedTuple):
+class BayesianFit(NamedTuple):
     found: Sum
     effective: float  # number of terms
-    sample: Sample  # with the weights that were learned for its gradients
+    sample: TrainingSet  # with the weights that were learned for its gradients
 
 
 class Pool:
     """Terms and their values at the runs. What is known of a term that stays is not worked out again."""
 
-    def __init__(self, sample: Sample) -> None:
+    def __init__(self, sample: TrainingSet) -> None:
         self._sample = sample
         self.terms = sample.constant().terms
         self._rows = sample.functions(self.terms)
@@ -68,7 +68,7 @@ class Pool:
         gram[:count, count:] = gram[count:, :count].conj().T
         self._gram = gram
 
-    def posterior(self, variances: Array, noise: float) -> Posterior:
+    def posterior(self, variances: Array, noise: float) -> PoolPosterior:
         """Through a matrix over the terms or one over the runs, whichever is smaller."""
         from scipy.linalg import get_blas_funcs
 
@@ -81,7 +81,7 @@ class Pool:
             unknown = noise * row_squares(root.T)
             known, residual = 1 - unknown, values - rows.T @ coefficients
             free, freedom = len(values) - known.sum(), None
-            if isinstance(self._sample, GradientSample):
+            if isinstance(self._sample, WithGradients):
                 freedom = np.maximum(1 - row_squares(rows.T @ (root * scale.T).conj().T), 1e-12)
         else:
             scaled = scale * rows
@@ -95,7 +95,7 @@ class Pool:
             free = freedom.sum()
         noise = float(row_squares(residual.T).mean() / free)
         known, unknown = np.clip(known, 1e-12, 1), np.clip(unknown, 1e-15, 1)
-        return Posterior(coefficients, known, unknown, residual, noise, freedom)
+        return PoolPosterior(coefficients, known, unknown, residual, noise, freedom)
 
 
 def _regularised_root(matrix: Array, ridge: float) -> tuple[Array, float]:
@@ -116,7 +116,7 @@ def _first_mixture() -> Array:
     return weights / weights.sum()
 
 
-def bayesian_fits(sample: Sample, prior: CoefficientPrior, start: Selection) -> Iterator[Fit]:
+def bayesian_fits(sample: TrainingSet, prior: CoefficientPrior, start: Selection) -> Iterator[BayesianFit]:
     """The fit after each step. `prior` is updated on the way."""
     most = min(MOST_TERMS, MOST_BYTES // sample.functions(sample.constant().terms).nbytes)
     pool, variances, mixture = Pool(sample), np.ones(1), _first_mixture()
@@ -131,11 +131,11 @@ def bayesian_fits(sample: Sample, prior: CoefficientPrior, start: Selection) -> 
         variances = _renew(sample, pool, prior, variances, residual, size)
         fit = pool.posterior(variances, noise)
         effective, noise, residual = float(fit.known.sum()), fit.noise, fit.residual
-        if isinstance(sample, GradientSample) and fit.freedom is not None:
+        if isinstance(sample, WithGradients) and fit.freedom is not None:
             terms, (sample, noise) = pool.terms, sample.reweighted(residual, fit.freedom)
             pool = Pool(sample)
             pool.renew(np.zeros(1, int), terms[1:])
-        yield Fit(Sum(pool.terms, fit.coefficients), effective, sample)
+        yield BayesianFit(Sum(pool.terms, fit.coefficients), effective, sample)
         if len(variances) == size:  # what a full pool leaves out acts as noise, about as its smallest third
             noise = max(noise, np.sort(variances)[: size // 3].sum())
         variances, mixture = _reweigh(pool.terms, fit, variances, prior, mixture)
@@ -143,7 +143,7 @@ def bayesian_fits(sample: Sample, prior: CoefficientPrior, start: Selection) -> 
 
 
 def _renew(
-    sample: Sample, pool: Pool, prior: CoefficientPrior, variances: Array, residual: Array, size: int
+    sample: TrainingSet, pool: Pool, prior: CoefficientPrior, variances: Array, residual: Array, size: int
 ) -> Array:
     """Fill the pool with the `size` terms of the largest prior variance, and return their variances."""
     dictionary, count = sample.dictionary, len(variances)
@@ -162,7 +162,7 @@ def _renew(
 
 
 def _reweigh(
-    terms: Array, fit: Posterior, variances: Array, prior: CoefficientPrior, mixture: Array
+    terms: Array, fit: PoolPosterior, variances: Array, prior: CoefficientPrior, mixture: Array
 ) -> tuple[Array, Array]:
     """New variances and mixture weights, and a step of `prior`, from what the runs say about each term."""
     known, energies = fit.known[1:], squared(fit.coefficients).sum(axis=0) + 1e-100

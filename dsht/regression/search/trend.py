@@ -3,27 +3,24 @@
 Here the correction is an expansion too. Its terms are expected to be large where the coarse model's are.
 """
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
-from dsht.basis import Array, Product
+from dsht.basis import Array
 from dsht.basis.linalg import largest, squared
-from dsht.regression.search.dictionary import Dictionary, Sample, Sum, aligned
+from dsht.regression.search.dictionary import Sum, TrainingSet
+from dsht.regression.search.models import search
 from dsht.regression.search.prior import CoefficientPrior
 from dsht.regression.search.selection import quick_fit
-from dsht.surrogate.record import Fitted, root_mean_square
-from dsht.surrogate.scaling import Scaling
 
 MOST_RUNS, MOST_TERMS = 1000, 3000  # of the ridge regression
 # The likelihood chooses among these: the power of a coarse coefficient's square that is the correction's
 # prior variance, and the noise as a share of the correction's variance.
 POWERS, NOISES = (1, 0.75, 0.5), np.logspace(-8, 1, 19)
-HELPFUL = 0.7  # by judgement: the share of the std that a trend may leave, for first stages to build on it
 
 
-def ridge_fit(sample: Sample, trend: Sum) -> tuple[Array, Sum]:
+def ridge_fit(sample: TrainingSet, trend: Sum) -> tuple[Array, Sum]:
     """ρ for each column, by generalised least squares, and the correction on the trend's own terms."""
     sample, sizes = sample.part(slice(MOST_RUNS)), squared(trend.coefficients[1:]).mean(axis=1)
     kept = np.sort(largest(sizes, MOST_TERMS))
@@ -48,7 +45,7 @@ def ridge_fit(sample: Sample, trend: Sum) -> tuple[Array, Sum]:
     return rho, Sum(trend.terms[np.append(0, kept + 1)], coefficients)
 
 
-def corrected(sample: Sample, trend: Sum, search: Callable[..., list[Sum]]) -> list[Sum]:
+def corrections(sample: TrainingSet, trend: Sum) -> list[Sum]:
     """Models that build on a `trend`: the ridge fit and three of the `search`; or else one exact fit."""
     dictionary, coarse = sample.dictionary, sample.predict(trend)
     rho, ridge = ridge_fit(sample, trend)
@@ -62,14 +59,14 @@ def corrected(sample: Sample, trend: Sum, search: Callable[..., list[Sum]]) -> l
         replace(sample, values=(residual - mean) / scale, rounding=sample.rounding / scale), prior.restarted()
     )
     constant = Sum(trend.terms[:1], (mean + ridge.coefficients[0])[None])
-    corrections = [
+    parts = [
         [ridge],
         *([constant, Sum(one.terms, scale * one.coefficients)] for one in (3 * found)[-3:]),
     ]
-    return [_added(dictionary, Sum(trend.terms, rho * trend.coefficients), *parts) for parts in corrections]
+    return [dictionary.added(Sum(trend.terms, rho * trend.coefficients), *own) for own in parts]
 
 
-def _exact(sample: Sample, trend: Sum, coarse: Array, rho: Array) -> Sum | None:
+def _exact(sample: TrainingSet, trend: Sum, coarse: Array, rho: Array) -> Sum | None:
     """A sparse correction shows only once ρ is exact, so the two are fitted in turn."""
     sample, coarse, terms = sample.part(slice(MOST_RUNS)), coarse[:MOST_RUNS], trend.terms[:1]
     for attempt in range(3):
@@ -82,48 +79,6 @@ def _exact(sample: Sample, trend: Sum, coarse: Array, rho: Array) -> Sum | None:
         joint = (x.conj() * y).sum(axis=0) / (squared(x).sum(axis=0) + 1e-20)
         if np.sqrt(squared(y - joint * x).mean()) < 10 * sample.rounding:
             correction = Sum(terms, np.linalg.lstsq(rows, sample.values - joint * coarse)[0])
-            return _added(sample.dictionary, Sum(trend.terms, joint * trend.coefficients), correction)
+            return sample.dictionary.added(Sum(trend.terms, joint * trend.coefficients), correction)
         rho = joint if attempt else rho
     return None
-
-
-def _added(dictionary: Dictionary, *sums: Sum) -> Sum:
-    terms = dictionary.distinct(*(one.terms for one in sums))
-    return Sum(terms, aligned(dictionary, list(sums), terms).sum(axis=0))
-
-
-def on_residual(
-    bases: Product,
-    points: Array,
-    values: Array,
-    held_out: Array,
-    search: Fitted,
-    coarse: Fitted,
-    improve: Callable[[Array, Fitted], Fitted],
-) -> Fitted:
-    """The `search`'s fit, after first stages for what the coarse model leaves of each column."""
-    if bases.dtype.kind == "c" or np.iscomplexobj(values):
-        return search
-    trend, spread = bases.combine(points, coarse.indices, coarse.coefficients), Scaling.of(values).spread
-    size = np.where(spread > 0, spread, 1)
-    x, y = ((v - v.mean(axis=0)) / size for v in (trend, values))
-    rho = (x * y).sum(axis=0) / ((x * x).sum(axis=0) + 1e-300)
-    rho *= root_mean_square(y - rho * x) < HELPFUL
-    if not rho.any():
-        return search
-    shares = np.maximum(root_mean_square(y - rho * x), 1e-300)
-
-    def shifted(fitted: Fitted, by: Array, errors: Array) -> Fitted:
-        indices, place = np.unique(np.vstack([fitted.indices, coarse.indices]), axis=0, return_inverse=True)
-        table, change = np.zeros((len(indices), len(by))), by * trend[held_out]
-        np.add.at(table, place.ravel(), np.vstack([fitted.coefficients, by * coarse.coefficients]))
-        order = np.lexsort([*-indices.T[::-1], np.abs(indices).sum(axis=1)])
-        return Fitted(
-            indices[order], table[order], errors, fitted.observed + change, fitted.predicted + change
-        )
-
-    start = shifted(search, -rho, np.where(rho != 0, search.errors / shares, 0))
-    if (found := improve(values - rho * trend, start)) is start:
-        return search
-    errors = np.where(rho != 0, found.errors * shares, search.errors)
-    return replace(shifted(found, rho, errors), observed=search.observed).select(slice(None))

@@ -7,12 +7,10 @@ import numpy as np
 
 from dsht.basis import Array
 from dsht.design import Analysis, Gradients
-from dsht.regression.analysis import analyse
-from dsht.regression.pipeline.fit import serial
+from dsht.regression.analysis import Observations, analyse
 from dsht.report.plots.style import BLUE, LITERAL, ORANGE, Axes, NothingToPlot, label, legend
 from dsht.report.quantity import Quantity
 from dsht.statistics.accuracy import EXACT, USABLE, variance_shares
-from dsht.statistics.logarithm import exponentiated
 from dsht.surrogate.outputs import Output, Outputs
 
 REFITS = 4  # each on half the runs of the next, so that together they cost about one fit
@@ -27,7 +25,7 @@ NO_FIT = 0.8  # with a larger error, a surrogate explains under 36% of the varia
 
 def learning_curve(quantity: Quantity) -> tuple[Array, Array]:
     """Rising numbers of runs, and the error with each. The last is the result's own."""
-    inputs, _, _, record, _ = quantity.parts
+    inputs, _, _, record = quantity.parts
     if "changed inputs" in record.made:
         raise NothingToPlot("The runs were made for other inputs; see the result that this one came from.")
     if record.runs is None:
@@ -45,29 +43,16 @@ def learning_curve(quantity: Quantity) -> tuple[Array, Array]:
     largest = min(len(rows) // 2, max(affordable // (3 if quantity.is_field else 1), min(MOST_RUNS, 100)))
     chosen = np.random.default_rng(seed).permutation(rows)[:largest]
     entries, weights = _sampled_entries(quantity)
-    values, is_log = values[np.ix_(chosen, entries)], quantity.parts.fitted.is_log[entries]
-    slopes = None if record.gradients is None else record.gradients[chosen][..., entries]
-    if slopes is not None:
-        slopes[..., is_log] /= values[:, None, is_log]
-    values[:, is_log] = np.log(values[:, is_log])
+    points, values, numbers = points[chosen], values[np.ix_(chosen, entries)], numbers[chosen]
+    gradients = None if record.gradients is None else record.gradients[chosen][..., entries]
+    analysis = Analysis(record.analysis.get("quick", False), log=bool(quantity.parts.log_names))
     outputs, curve = Outputs((Output("y", values.shape[1:]),)), {}
     for size in (largest >> k for k in reversed(range(REFITS)) if largest >> k >= FEWEST_RUNS):
-        subset = points[chosen[:size]], values[:size]
-        with suppress(ValueError):  # a subset of replicated runs may have too few distinct points
-            fitted, _, _ = analyse(
-                inputs,
-                outputs,
-                *subset,
-                analysis=Analysis(**record.analysis),
-                seed=seed,
-                numbers=numbers[chosen[:size]],
-                designed=False,
-                map=serial,
-                gradients=None if slopes is None else Gradients(np.arange(size), slopes[:size]),
-            )
-            fitted = exponentiated(inputs.bases, outputs, fitted, is_log, subset[0])
-            if np.any(subset[1] != subset[1][0]):  # or it has missed all that varies, and its error is not 0
-                curve[size] = np.sqrt(weights @ fitted.errors**2)
+        own = None if gradients is None else Gradients(np.arange(size), gradients[:size])
+        runs = Observations(inputs, outputs, points[:size], values[:size], numbers[:size], own)
+        if np.any(runs.values != values[0]):  # or it has missed all that varies, and its error is not 0
+            with suppress(ValueError):  # a subset of replicated runs may have too few distinct points
+                curve[size] = np.sqrt(weights @ analyse(runs, analysis, seed)[0].errors ** 2)
     if not curve:
         raise NothingToPlot(f"{len(rows):,} runs are too few to refit on half of them.")
     return np.array([*curve, len(rows)]), np.array([*curve.values(), quantity.error])

@@ -17,7 +17,7 @@ ABOVE: dict[str, Any] = {"loc": "lower right", "bbox_to_anchor": (1, 1), "ncols"
 
 def moments(ax: Axes, field: Quantity) -> None:
     mean, std = np.real(field.series.mean).ravel(), field.series.std.ravel()
-    name = ("" if field.parts.real else "Re ") + shown(field.label, 30)
+    name = ("" if field.parts.is_real else "Re ") + shown(field.label, 30)
     if field.is_map:
         return _map(ax, field, mean, f"mean of {name}")
     (x, order), starts = _positions(field), _strips(field.length)
@@ -55,7 +55,7 @@ def sobol(ax: Axes, field: Quantity, j: int | None = None) -> None:
 
 
 def error(ax: Axes, field: Quantity) -> None:
-    errors, name = np.maximum(field.parts.fitted.errors, 1e-16), "error over the entry's std"
+    errors, name = np.maximum(field.parts.validation.errors, 1e-16), "error over the entry's std"
     if field.is_map:
         return _map(ax, field, errors, name, norm="log", vmin=USABLE / 1000, vmax=1, cmap="YlOrRd")
     line = _line(ax, field, errors, BLUE)

@@ -3,11 +3,11 @@
 import numpy as np
 
 from dsht.basis import Array
+from dsht.basis.linalg import root_mean_square
 from dsht.report.plots.sensitivity_plots import require_variance
 from dsht.report.plots.style import BLUE, GREY, INK, ORANGE, PALE, Axes, NothingToPlot, label, legend
 from dsht.report.quantity import Quantity
 from dsht.statistics.draws import Draws
-from dsht.surrogate.record import root_mean_square
 from dsht.wording import beside, shown
 
 SAMPLES = 20_000
@@ -19,7 +19,7 @@ def distribution(ax: Axes, quantity: Quantity) -> None:
     quantity = quantity.main_entry
     name = shown(quantity.label, 40)
     values = Draws(quantity.parts, SAMPLES, 0).values(slice(0, 1))[0]
-    if not quantity.parts.real:
+    if not quantity.parts.is_real:
         values, name = np.abs(values), f"modulus of {name}"
     low, *marks, high = np.quantile(values, [0.002, 0.05, 0.5, 0.95, 0.998])
     if high - low <= 1e-12 * max(abs(low), abs(high)):
@@ -42,17 +42,20 @@ def distribution(ax: Axes, quantity: Quantity) -> None:
 
 
 def validation(ax: Axes, quantity: Quantity) -> None:
-    fitted, name = quantity.parts.fitted, shown(quantity.label, 16 if quantity.is_field else 26)
-    misses = np.abs(fitted.observed - fitted.predicted).ravel()
-    if not len(known := np.flatnonzero(~np.isnan(misses))):
+    held_out, name = quantity.parts.validation, shown(quantity.label, 16 if quantity.is_field else 26)
+    residuals = np.abs(held_out.observed - held_out.predicted).ravel()
+    if not len(known := np.flatnonzero(~np.isnan(residuals))):
         raise NothingToPlot("This result holds no held-out runs.")
-    chosen = known[_drawn(misses[known])]
-    runs, entries = np.unravel_index(chosen, fitted.observed.shape)
-    # A field's mean is taken off, because beside it any miss would look small.
+    chosen = known[_drawn(residuals[known])]
+    runs, entries = np.unravel_index(chosen, held_out.observed.shape)
+    # A field's mean is taken off, because beside it any residual would look small.
     profile = quantity.series.mean.ravel()[entries] if quantity.is_field else 0
-    observed, predicted = fitted.observed[runs, entries] - profile, fitted.predicted[runs, entries] - profile
+    observed, predicted = (
+        held_out.observed[runs, entries] - profile,
+        held_out.predicted[runs, entries] - profile,
+    )
     ax.axline((observed[0].real,) * 2, slope=1, color=GREY, linewidth=0.8)
-    parts = [(np.real, BLUE)] if quantity.parts.real else [(np.real, BLUE), (np.imag, ORANGE)]
+    parts = [(np.real, BLUE)] if quantity.parts.is_real else [(np.real, BLUE), (np.imag, ORANGE)]
     dots = [
         ax.plot(part(observed), part(predicted), "o", color=colour, ms=3.5, mew=0, alpha=0.6)[0]
         for part, colour in parts
@@ -62,24 +65,24 @@ def validation(ax: Axes, quantity: Quantity) -> None:
     limits = (*ax.get_xlim(), *ax.get_ylim())
     ax.set(xlim=(min(limits), max(limits)), ylim=(min(limits), max(limits)))
     ax.locator_params(nbins=6)
-    cut = f" ({len(chosen)} of {len(known):,})" * (len(chosen) < len(known))
-    name += " less its mean" * quantity.is_field
+    cut = f" ({len(chosen)} of {len(known):,})" if len(chosen) < len(known) else ""
+    name += " less its mean" if quantity.is_field else ""
     label(ax, f"true {name}{cut}", f"predicted {name}")
 
 
-def _drawn(misses: Array) -> Array:
+def _drawn(residuals: Array) -> Array:
     """Which points to draw: all of a few, or else a random choice together with the worst."""
-    if len(misses) <= MOST_DOTS:
-        return np.arange(len(misses))
-    worst = np.argpartition(misses, -20)[-20:]
-    return np.union1d(worst, np.random.default_rng(0).choice(len(misses), MOST_DOTS - 20, replace=False))
+    if len(residuals) <= MOST_DOTS:
+        return np.arange(len(residuals))
+    worst = np.argpartition(residuals, -20)[-20:]
+    return np.union1d(worst, np.random.default_rng(0).choice(len(residuals), MOST_DOTS - 20, replace=False))
 
 
 def decay(ax: Axes, quantity: Quantity) -> None:
     require_variance(quantity)
     series = quantity.series
-    sizes = np.sort(root_mean_square(quantity.parts.fitted.coefficients[series.indices.any(axis=1)].T))[::-1]
-    is_log = quantity.parts.fitted.is_log.any()
+    sizes = np.sort(root_mean_square(quantity.parts.surrogate.latent.terms.varying.coefficients.T))[::-1]
+    is_log = bool(quantity.parts.log_names)
     sizes /= np.linalg.norm(sizes) if is_log else root_mean_square(np.reshape(series.std, (-1, 1)))
     style = "o-" if len(sizes) <= 150 else "-"
     handles = ax.semilogy(np.arange(1, len(sizes) + 1), sizes, style, color=BLUE, markersize=3, linewidth=1)

@@ -24,7 +24,7 @@ from dsht.statistics.sobol import interactions
 from dsht.wording import joined, shown
 
 MOST_BARS = 12
-MOST_WAVES = 60  # a curve of higher degree or frequency is drawn as the band that it fills
+MOST_OSCILLATIONS = 60  # a curve of higher degree or frequency is drawn as the band that it fills
 
 
 def require_variance(quantity: Quantity) -> None:
@@ -52,8 +52,8 @@ def shapley(ax: Axes, quantity: Quantity) -> None:
 
 
 def _share_label(quantity: Quantity, inputs: list[int]) -> str:
-    cut = f" (the leading {len(inputs)} of {len(quantity.ranking):,})" * (len(quantity.ranking) > len(inputs))
-    return f"share of the variance{cut}"
+    cut = f" (the leading {len(inputs)} of {len(quantity.ranking):,})"
+    return "share of the variance" + (cut if len(quantity.ranking) > len(inputs) else "")
 
 
 def interaction_bars(ax: Axes, quantity: Quantity) -> None:
@@ -115,7 +115,7 @@ def effect(ax: Axes, quantity: Quantity, j: int) -> None:
 
 
 def effect_label(quantity: Quantity) -> str:
-    return f"mean of {'' if quantity.parts.real else 'Re '}{shown(quantity.label, 26)}"
+    return f"mean of {'' if quantity.parts.is_real else 'Re '}{shown(quantity.label, 26)}"
 
 
 def _covered(quantity: Quantity, j: int) -> Array:
@@ -138,7 +138,7 @@ def _curve(ax: Axes, quantity: Quantity, j: int, colour: str, in_units: bool) ->
     if isinstance(basis, Choice):
         return _by_label(ax, basis, main_effect(series, j, basis.coordinates), colour, in_units)
     highest = np.abs(entries[own]).max(initial=0)
-    dense = highest > MOST_WAVES
+    dense = highest > MOST_OSCILLATIONS
     u = np.sort(np.random.default_rng(0).random(200 * 64)) if dense else np.linspace(0, 1, 200 + 12 * highest)
     low, high = _covered(quantity, j)
     # The margin keeps a discrete input's lowest value.
@@ -161,7 +161,7 @@ def _by_label(ax: Axes, choice: Choice, means: Array, colour: str, in_units: boo
     """A point for each label; or, on an axis of percentiles, a level as wide as the label's weight."""
     names = [shown(str(value), 14) for value in choice.values]
     if in_units:
-        ax.set_xticks(range(choice.size), names, rotation=90 * (sum(map(len, names)) > 18), **LITERAL)
+        ax.set_xticks(range(choice.size), names, rotation=90 if sum(map(len, names)) > 18 else 0, **LITERAL)
         ax.set_xlim(-0.5, choice.size - 0.5)
         return ax.plot(means, "o", color=colour, markersize=5)[0]
     ends = 100 * np.cumsum(choice.weights)

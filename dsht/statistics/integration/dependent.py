@@ -8,17 +8,17 @@ towards large y, and weighted back.
 """
 
 from collections.abc import Iterable, Iterator
-from functools import cached_property, lru_cache
+from functools import cached_property
 
 import numpy as np
 
-from dsht.basis import Array, Product
+from dsht.basis import Array
 from dsht.basis.linalg import squared
+from dsht.statistics.decomposition import Integrated, relative_standard_error
 from dsht.statistics.integration.scores import NODES, Point, Scores, Tabulated
 from dsht.statistics.shapley import MOST_ENUMERATED, from_subsets, orders, power_of_two
-from dsht.statistics.sobol import Sampled, relative_standard_error
+from dsht.surrogate import Chaos
 
-COLUMNS = 256  # that share their points
 BLOCKS = 16  # of points, whose estimates give a standard error
 # Points times the values worked out at each, for all indices of one output: a few seconds.
 WORK, FEWEST_POINTS, MOST_POINTS = 2**30, 2**11, 2**16
@@ -28,33 +28,27 @@ PRECISE = 0.001  # the standard error of Shapley effects at which no more orders
 _LARGEST = 150.0  # of an exponent, so that fourth powers stay finite
 
 
-class Dependent(Sampled):
+class DependentIntegral(Integrated):
     """Figures of a few columns, which are all y or all log y. Inside, y is shifted and scaled."""
 
     is_independent = False
 
-    def __init__(
-        self, bases: Product, indices: Array, coefficients: Array, is_log: bool, real: bool, work: int
-    ) -> None:
-        self.inputs, self.used = len(bases), bases.with_partners(np.flatnonzero(indices.any(axis=0)))
-        self._scores, self._is_log, self._real = Scores(bases, self.used), is_log, real or is_log
+    def __init__(self, chaos: Chaos, is_log: bool, blocks: int) -> None:
+        bases, (indices, coefficients), work = chaos.bases, chaos.terms, WORK // blocks
+        self.inputs, self.used = len(bases), bases.with_partners(chaos.used)
+        self._scores, self._is_log, self._real = Scores(bases, self.used), is_log, chaos.is_real or is_log
         order = np.count_nonzero(indices, axis=1)
         terms = np.argsort(-order, kind="stable")[: np.count_nonzero(order)]
-        constant, peak = (
-            self._as_output(coefficients[order == 0].sum(axis=0)),
-            np.abs(coefficients[terms]).max(0),
-        )
-        self._offset: Array | float
-        self._offset, self._unit = (
-            (0, np.exp(constant)) if is_log else (constant, np.where(peak > 0, peak, 1))
-        )
+        constant, peak = self._as_output(chaos.terms.mean), np.abs(coefficients[terms]).max(axis=0)
+        self._offset = 0 * constant if is_log else constant
+        self._unit = np.exp(constant) if is_log else np.where(peak > 0, peak, 1)
         self._indices = indices[np.ix_(terms, self.used)]
         self._coefficients = coefficients[terms] / (1 if is_log else self._unit)
         width = len(peak)
         self._values = int(order.sum()) + 4 * len(self.used) + (len(terms) // 16 + 8) * width  # for one point
         most = MOST_POINTS * (2 if len(self.used) > MOST_ENUMERATED else 1)  # Sobol' points gain less there
         self._points = power_of_two(work / (2 * len(self.used) * self._values), FEWEST_POINTS, most)
-        self._slopes, self._size = np.zeros((len(self.used), width)), np.zeros(width)
+        self._linear, self._size = np.zeros((len(self.used), width)), np.zeros(width)
         self._shift = np.zeros(len(self.used))  # of the scores
         self._fit_control()
 
@@ -97,10 +91,10 @@ class Dependent(Sampled):
         z = z[:, is_free]
         if not is_free.any() or 8 * z.shape[1] > len(z):
             return
-        self._slopes[is_free] = np.linalg.lstsq(z - z.mean(axis=0), values - values.mean(axis=0))[0]
+        self._linear[is_free] = np.linalg.lstsq(z - z.mean(axis=0), values - values.mean(axis=0))[0]
         self._size[:] = 1
         if self._is_log:  # an output that levels off is far below p in the tail, and gets little of it
-            y, p = (np.exp(np.minimum(logs, _LARGEST)) for logs in (values, z @ self._slopes[is_free]))
+            y, p = (np.exp(np.minimum(logs, _LARGEST)) for logs in (values, z @ self._linear[is_free]))
             self._size = ((y - y.mean(axis=0)) * p).mean(axis=0) / (p.var(axis=0) + 1e-300)
             self._size *= (y - self._size * p).var(axis=0) < y.var(axis=0) / 2
 
@@ -120,24 +114,24 @@ class Dependent(Sampled):
 
     def _both(self, point: Point) -> Array:
         """y and p, `(2, columns, points)`."""
-        both = np.array([self._as_output(point.sums), self._slopes.T @ NODES[point.nodes]])
+        both = np.array([self._as_output(point.sums), self._linear.T @ NODES[point.nodes]])
         both = np.exp(np.minimum(both, _LARGEST)) if self._is_log else both
         both[1] *= self._size[:, None]
         return both
 
     def _explained(self, inside: Array) -> Array:
         """The variance of the mean of the linear function, given the inputs `inside`."""
-        variance = squared(self._slopes[inside & (self._scores.group_of < 0)]).sum(axis=0)
+        variance = squared(self._linear[inside & (self._scores.group_of < 0)]).sum(axis=0)
         for members, matrix, _ in self._scores.groups:
             if (held := inside[members]).any():
-                cross = matrix[held] @ self._slopes[members]
+                cross = matrix[held] @ self._linear[members]
                 variance += (cross * np.linalg.solve(matrix[np.ix_(held, held)], cross)).sum(axis=0)
         return variance
 
     @cached_property
     def _control_mean(self) -> Array:
         spread = np.minimum(self._explained(np.ones(len(self.used), bool)), _LARGEST)
-        return self._size * np.exp(spread / 2) * self._is_log
+        return self._size * np.exp(spread / 2) if self._is_log else 0 * spread
 
     def _control(self, explained: Array) -> Array:
         """Var E[p | set], from that of the linear function."""
@@ -172,7 +166,7 @@ class Dependent(Sampled):
         return self._unit * np.sqrt(np.abs(self._moments[1].mean(axis=0)))
 
     @property
-    def doubt(self) -> Array:
+    def variance_error(self) -> Array:
         return relative_standard_error(self._moments[1])
 
     def closed(self, sets: Iterable[Array]) -> Array:
@@ -185,7 +179,7 @@ class Dependent(Sampled):
             weights = self._shifted(own, other)
             ends = table.at(other), table.at(own)
             first = self._both(ends[1])
-            whole, row = _lost(first, self._both(ends[0]), weights), []
+            whole, row = _half_square_change(first, self._both(ends[0]), weights), []
             for inside in masks:
                 start = int(2 * inside.sum() > len(inside))  # from the nearer end, fewer inputs move
                 scores = np.where(inside[:, None], own, other)
@@ -195,7 +189,7 @@ class Dependent(Sampled):
                     is_moved[group.members] = ~inside[group.members] if start else True
                 point = Point(*(part.copy() for part in ends[start]))
                 table.move(point, np.flatnonzero(is_moved), scores[is_moved])
-                row.append(whole - _lost(first, self._both(point), weights))
+                row.append(whole - _half_square_change(first, self._both(point), weights))
             found.append(row)
         variances = _in_blocks(np.array(found)) + [self._control(self._explained(mask)) for mask in masks]
         return (variances[:, 1:] / (np.abs(variances[:, 0].mean(axis=0)) + 1e-300)).swapaxes(0, 1)
@@ -211,7 +205,7 @@ class Dependent(Sampled):
         for k, (own, other) in enumerate(self._pairs(2 * self._points, each), 1):
             weights = self._shifted(own, other)
             first, point, inside = self._both(table.at(own)), table.at(other), np.zeros(count, bool)
-            gains, before = np.zeros(exact.shape), _lost(first, self._both(point), weights)
+            gains, before = np.zeros(exact.shape), _half_square_change(first, self._both(point), weights)
             for j in sequence[k - 1].tolist():
                 inside[j] = True
                 if self._scores.group_of[j] < 0:
@@ -220,7 +214,7 @@ class Dependent(Sampled):
                     group = self._scores.groups[self._scores.group_of[j]]
                     scores = self._scores.given(group, inside[group.members], own, other, rng)
                     table.move(point, group.members, scores)
-                after = _lost(first, self._both(point), weights)
+                after = _half_square_change(first, self._both(point), weights)
                 gains[j], before = before - after, after
             total, squares = total + gains, squares + gains**2
             effects = exact + total / k
@@ -231,16 +225,16 @@ class Dependent(Sampled):
 
     def _control_effects(self) -> Array:
         """Those of p. What an input adds to the linear function is a row of the order's Cholesky factor."""
-        count, width = self._slopes.shape
+        count, width = self._linear.shape
         size = count * width + sum(len(group.members) ** 2 for group in self._scores.groups)
-        sequence, effects = orders(count, power_of_two(2**24 / size, FEWEST_ORDERS, 2**14)), 0 * self._slopes
+        sequence, effects = orders(count, power_of_two(2**24 / size, FEWEST_ORDERS, 2**14)), 0 * self._linear
         for some in np.split(sequence, BLOCKS):
             places, rows = np.argsort(some, axis=1), np.arange(len(some))[:, None]
-            gains = np.tile(self._slopes**2, (len(some), 1, 1))
+            gains = np.tile(self._linear**2, (len(some), 1, 1))
             for members, matrix, _ in self._scores.groups:
                 own = np.argsort(places[:, members], axis=1)
                 factors = np.linalg.cholesky(matrix[own[:, :, None], own[:, None, :]])
-                gains[rows, members[own]] = (factors.mT @ self._slopes[members[own]]) ** 2
+                gains[rows, members[own]] = (factors.mT @ self._linear[members[own]]) ** 2
             steps = np.diff(self._control(np.cumsum(gains[rows, some], axis=1)), axis=1, prepend=0)
             effects += steps[rows, places].sum(axis=0)
         return effects / len(sequence)
@@ -260,7 +254,7 @@ class Dependent(Sampled):
         return (self._offset + self._unit * np.array(means)[:, None])[:, 0].real
 
 
-def _lost(one: Array, other: Array, weights: Array) -> Array:
+def _half_square_change(one: Array, other: Array, weights: Array) -> Array:
     """For each column, half the mean square change of y less that of p."""
     y, p = squared(one - other) @ weights / (2 * len(weights))
     return np.asarray(y - p)
@@ -268,25 +262,3 @@ def _lost(one: Array, other: Array, weights: Array) -> Array:
 
 def _in_blocks(estimates: Array) -> Array:
     return estimates.reshape(BLOCKS, -1, *estimates.shape[1:]).mean(axis=1)
-
-
-def dependents(
-    bases: Product, indices: Array, coefficients: Array, is_log: bool, real: bool
-) -> Iterator[tuple[slice, Dependent]]:
-    """For the columns of one output, a few at a time."""
-    starts = range(0, coefficients.shape[1], COLUMNS)
-    for start in starts:
-        table = coefficients[:, start : start + COLUMNS]
-        if not indices[terms := table.any(axis=1)].any():
-            terms = coefficients.any(axis=1)
-        key = indices[terms].astype(int).tobytes(), table[terms].tobytes(), table.dtype.str, table.shape[1]
-        yield slice(start, start + table.shape[1]), _remembered(bases, key, is_log, real, WORK // len(starts))
-
-
-@lru_cache(maxsize=128)  # a summary, a report and JSON each take a result apart, and ask for the same figures
-def _remembered(
-    bases: Product, key: tuple[bytes, bytes, str, int], is_log: bool, real: bool, work: int
-) -> Dependent:
-    terms, values, kind, columns = key
-    indices = np.frombuffer(terms, int).reshape(-1, len(bases))
-    return Dependent(bases, indices, np.frombuffer(values, kind).reshape(-1, columns), is_log, real, work)

@@ -6,35 +6,33 @@ pick-freeze estimator, on Sobol' points that are drawn from the quadrature's nod
 """
 
 from collections.abc import Iterable, Iterator
-from functools import cached_property, lru_cache, partial
+from functools import cached_property, partial
 
 import numpy as np
 
-from dsht.basis import Array, Product
+from dsht.basis import Array
 from dsht.basis.linalg import single
 from dsht.basis.product import batches
+from dsht.statistics.decomposition import Integrated, relative_standard_error
 from dsht.statistics.integration.tail_rule import COVERED, REACH, rule_for
 from dsht.statistics.shapley import from_subsets
-from dsht.statistics.sobol import Sampled, relative_standard_error
+from dsht.surrogate import Chaos
 
-COLUMNS = 64  # that share their points
 WORK, FEWEST_POINTS, MOST_POINTS = 2**25, 2**11, 2**16  # points times terms, inputs and columns
 BLOCKS = 16  # of points, whose estimates give a standard error
 TILT = 1.5  # points are drawn in proportion to p to this power: a mean asks for 1, and a variance for 2
 POWERS = (1.0, 0.5, 0.2)  # of that product, among which a trial on few points chooses p
-# By judgement: the shares of the variance in doubt from which there is a warning, and the inputs are bounded.
-DOUBTFUL, HOPELESS = 0.03, 0.15
+HOPELESS = 0.15  # by judgement: the relative error of the variance from which the inputs' tails are cut
 SHAPLEY_SETS = 256  # of inputs, along sampled orders; by judgement, a few times the work of Sobol indices
 _LARGEST = 150.0  # of an exponent, so that fourth powers stay finite
 
 
-class Exponential(Sampled):
+class ExponentialIntegral(Integrated):
     """Figures of a few columns. Inside, y is in units of the mean of p."""
 
-    def __init__(
-        self, bases: Product, indices: Array, coefficients: Array, reach: float, power: float, most: int
-    ) -> None:
-        self.inputs, self.reach = len(bases), reach
+    def __init__(self, chaos: Chaos, reach: float, power: float, most: int) -> None:
+        bases, (indices, coefficients) = chaos.bases, chaos.terms
+        self.inputs, self.is_truncated = len(bases), reach < REACH
         self._bases, self._rules, self._own = bases, {}, {}
         order = np.count_nonzero(indices, axis=1)
         rest = np.flatnonzero(order > (power == 1))
@@ -181,8 +179,8 @@ class Exponential(Sampled):
         return relative_standard_error(self._variance)
 
     @property
-    def doubt(self) -> Array:
-        """For each column, the share of its variance that is sampling error or lies beyond a cut tail."""
+    def variance_error(self) -> Array:
+        """For each column, the share of its variance that is sampling error, or lies beyond a cut tail."""
         variance = np.abs(self._variance.mean(axis=0)) + 1e-300
         beyond = self._edges.sum(axis=0) * np.exp(np.minimum(self._growth.sum(axis=0), _LARGEST))
         return self.sampling_error + beyond / variance
@@ -193,7 +191,7 @@ class Exponential(Sampled):
         if len(self._indices):
             variance = np.abs(self._variance.mean(axis=0))
             growth = -np.log1p(
-                -self.singles[0][1] * np.minimum(variance / (variance + (1 + self._shift) ** 2), 0.999)
+                -self.singles[1] * np.minimum(variance / (variance + (1 + self._shift) ** 2), 0.999)
             )
         variances = np.expm1(np.minimum(growth[self.used], _LARGEST))
         effects = np.zeros(variances.shape)
@@ -227,29 +225,17 @@ class Exponential(Sampled):
         return curve * (np.exp(np.minimum(rest, _LARGEST)) @ shares) / shares.sum()
 
 
-def exponentials(bases: Product, indices: Array, coefficients: Array) -> Iterator[tuple[slice, Exponential]]:
-    """For the columns of one output, a few at a time."""
-    for start in range(0, coefficients.shape[1], COLUMNS):
-        table = coefficients[:, start : start + COLUMNS]
-        terms = table.any(axis=1)
-        key = indices[terms].astype(int).tobytes(), table[terms].tobytes(), table.dtype.str, table.shape[1]
-        yield slice(start, start + table.shape[1]), _remembered(bases, *key)
-
-
-@lru_cache(maxsize=32)  # a summary, a report and JSON each take a result apart, and ask for the same figures
-def _remembered(bases: Product, terms: bytes, values: bytes, kind: str, columns: int) -> Exponential:
-    """Where the far tails make the variance doubtful, it is that of the range which runs cover."""
-    indices = np.frombuffer(terms, int).reshape(-1, len(bases))
-    coefficients = np.frombuffer(values, kind).reshape(-1, columns)
-    found = _best(bases, indices, coefficients, REACH)
-    if found.doubt.max() > HOPELESS and not np.isfinite([bases[j].support for j in found.used]).all():
-        return _best(bases, indices, coefficients, COVERED)
+def exponential_integral(chaos: Chaos) -> ExponentialIntegral:
+    """Where the far tails make the variance uncertain, it is that of the range which runs cover."""
+    found = _with_best_power(chaos, REACH)
+    if found.variance_error.max() > HOPELESS and not chaos.bases.is_bounded[found.used].all():
+        return _with_best_power(chaos, COVERED)
     return found
 
 
-def _best(bases: Product, indices: Array, coefficients: Array, reach: float) -> Exponential:
+def _with_best_power(chaos: Chaos, reach: float) -> ExponentialIntegral:
     """An output that levels off is far from p, and a weaker control variate serves it better."""
-    make, power = partial(Exponential, bases, indices, coefficients, reach), 1.0
-    if (np.count_nonzero(indices, axis=1) > 1).any():
+    make, power = partial(ExponentialIntegral, chaos, reach), 1.0
+    if (np.count_nonzero(chaos.terms.indices, axis=1) > 1).any():
         power = min(POWERS, key=lambda power: make(power, FEWEST_POINTS).sampling_error.mean())
     return make(power, MOST_POINTS)

@@ -26,7 +26,7 @@ def nearest_nodes(scores: Array) -> Array:
     return np.clip(scores / STEP + (len(NODES) / 2), 0, len(NODES) - 1).astype(np.intp)
 
 
-class Group(NamedTuple):
+class CorrelatedGroup(NamedTuple):
     """Inputs that are independent of all others."""
 
     members: Array
@@ -38,7 +38,7 @@ class Scores:
     """The joint distribution of the normal scores of the inputs `used`, as arrays `(inputs, points)`."""
 
     def __init__(self, bases: Product, used: Array) -> None:
-        self._bases, self._used, self.groups = bases, used, list[Group]()
+        self._bases, self._used, self.groups = bases, used, list[CorrelatedGroup]()
         self.group_of = np.full(len(used), -1)  # -1 for an independent input
         copula = bases.copula
         for columns in copula.groups if copula else ():
@@ -46,7 +46,7 @@ class Scores:
                 members = np.searchsorted(used, columns)
                 self.group_of[members] = len(self.groups)
                 is_discrete = np.array([bases[j].is_discrete for j in columns])
-                self.groups.append(Group(members, copula.among(columns), is_discrete))
+                self.groups.append(CorrelatedGroup(members, copula.among(columns), is_discrete))
 
     def values(self, j: int) -> Array:
         """Of one input, at the nodes."""
@@ -69,7 +69,9 @@ class Scores:
         below, above = ndtr((low - mean) / std), ndtr((high - mean) / std)
         return np.clip(mean + std * ndtri(below + u * (above - below)), low, high)
 
-    def given(self, group: Group, inside: Array, own: Array, other: Array, rng: np.random.Generator) -> Array:
+    def given(
+        self, group: CorrelatedGroup, inside: Array, own: Array, other: Array, rng: np.random.Generator
+    ) -> Array:
         """A group's scores, whose inputs `inside` are as in `own`, and the rest drawn anew given those.
 
         `other` is an independent draw, which is corrected by regression on the inputs that are held.

@@ -43,8 +43,8 @@ def rule_for(basis: Basis, entries: Array, coefficients: Array, reach: float) ->
     for sign in np.array([-1, 1])[sides]:
         tail = np.flatnonzero(sign * scores > COVERED)[::sign]
         with np.errstate(invalid="ignore"):
-            slopes = np.diff(integrand[tail], axis=0)
-            turns = ((slopes[1:] > 0) & (slopes[1:] > slopes[:-1])).any(axis=1)
+            rises = np.diff(integrand[tail], axis=0)
+            turns = ((rises[1:] > 0) & (rises[1:] > rises[:-1])).any(axis=1)
         kept[tail[2:][np.logical_or.accumulate(turns)]] = False
         kept[tail[sign * scores[tail] > reach]] = False
     ends = np.array([0, kept.sum() - 1])[sides]

@@ -1,0 +1,80 @@
+"""Which decomposition serves which columns of a surrogate, and warnings on those that are integrated."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from dsht.statistics.decomposition import Decomposition, Integrated, Orthonormal
+from dsht.statistics.integration.dependent import DependentIntegral
+from dsht.statistics.integration.exponential import exponential_integral
+from dsht.surrogate import Chaos, Note, Outputs, Surrogate
+
+# Columns that share their points.
+DEPENDENT_COLUMNS, EXPONENTIAL_COLUMNS = 256, 64
+UNCERTAIN = 0.03  # by judgement: the relative integration error of a variance from which there is a warning
+
+
+def decompositions(surrogate: Surrogate, outputs: Outputs) -> Iterator[Decomposition]:
+    """For all columns in turn. An output has the same figures alone as beside others."""
+    if not surrogate.is_log.any() and not _is_dependent(surrogate.latent):
+        yield Orthonormal(surrogate.latent)
+    elif len(outputs) > 1:
+        for name in outputs.names:
+            yield from decompositions(surrogate.select(outputs.columns(name)), outputs.only(name))
+    else:
+        step = DEPENDENT_COLUMNS if _is_dependent(surrogate.latent) else EXPONENTIAL_COLUMNS
+        starts = range(0, outputs.width, step)
+        for start in starts:
+            yield _remembered(_Block.of(surrogate.select(slice(start, start + step))), len(starts))
+
+
+def _is_dependent(chaos: Chaos) -> bool:
+    return bool(chaos.bases.copula and np.isin(chaos.bases.copula.columns, chaos.used).any())
+
+
+@dataclass(frozen=True)
+class _Block:
+    """A surrogate that compares by its contents."""
+
+    contents: tuple[Any, ...]
+    surrogate: Surrogate = field(compare=False)
+
+    @classmethod
+    def of(cls, surrogate: Surrogate) -> "_Block":
+        arrays = ((array.shape, array.tobytes()) for array in surrogate.describe().values())
+        return cls((surrogate.latent.bases, surrogate.latent.is_real, *arrays), surrogate)
+
+
+@lru_cache(maxsize=64)  # a summary, a report and JSON each take a result apart, and ask for the same figures
+def _remembered(block: _Block, blocks: int) -> Decomposition:
+    """`blocks` is how many of them share the work of one output."""
+    chaos, is_log = block.surrogate.latent, bool(block.surrogate.is_log.any())
+    if _is_dependent(chaos):
+        return DependentIntegral(chaos, is_log, blocks)
+    return exponential_integral(chaos) if is_log else Orthonormal(chaos)
+
+
+def moment_warnings(surrogate: Surrogate, outputs: Outputs) -> Iterator[Note]:
+    for name in outputs.names if surrogate.is_log.any() or surrogate.latent.bases.copula else ():
+        own = surrogate.select(outputs.columns(name))
+        found = [one for one in decompositions(own, outputs.only(name)) if isinstance(one, Integrated)]
+        remedy = "Quantiles and predictions are not affected; bound the inputs"
+        if own.is_log.any():
+            remedy += ", or analyse log y itself"
+        if any(one.is_truncated for one in found):
+            ending = (
+                " grows so fast in the inputs' far tails that its variance may not be finite. Its mean, std "
+                "and Sobol indices leave out the outermost 0.13% on each unbounded side of an input, and may "
+                f"be far too small for the model. {remedy}"
+            )
+            yield Note("the surrogate of ", [name], name, ending)
+        elif (error := max((one.variance_error.max() for one in found), default=0)) > UNCERTAIN:
+            yield Note(
+                "rare, very large values of the surrogate make the variance uncertain for ",
+                [name],
+                f"{name} (by about {error:.0%})",
+                f", and the Sobol indices with it; with unbounded inputs it may not be finite. {remedy}",
+            )
