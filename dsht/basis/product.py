@@ -89,7 +89,7 @@ class Product(Sequence[Basis]):
     def matrix(self, points: Array, indices: Array) -> Array:
         """T_n(x), shape `(points, terms)`, each column contiguous in memory."""
         active = indices != 0
-        # Fourier modes multiply by adding phases, in one matrix product, and then take one sine for each term.
+        # Fourier modes multiply by adding phases, in one matrix product, and take one sine for each term.
         # Tables take one for each distinct entry, and a gather, at a seventh of that, for each factor.
         factors = active[:, self.is_fourier].sum(axis=0)
         tables = np.minimum(factors, self._sizes[self.is_fourier]).sum() + factors.sum() / 7

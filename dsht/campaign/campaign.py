@@ -146,7 +146,7 @@ class Campaign:
         log: bool | str | Sequence[str] | EllipsisType = ...,
         coarse: Any = ...,
     ) -> Expansion:
-        """The expansion from the stored runs. A fixed-sparsity grid needs them all; others use what there is."""
+        """The expansion from the stored runs. Only a fixed-sparsity grid needs them all."""
         backend, store = (
             Backend(client, workers, progress),
             self._store.analysed(named_options(quick, log, coarse)),

@@ -108,8 +108,8 @@ class Recovery(NamedTuple):
 def checked_tolerance(value: Any) -> float:
     if (tolerance := finite_number("tolerance", value, positive=True)) >= 1:
         raise ValueError(
-            f"tolerance ({tolerance:g}) must be below 1: it is a share of the output's standard deviation, so "
-            "0.01 asks for one percent"
+            f"tolerance ({tolerance:g}) must be below 1: it is a share of the output's standard deviation, "
+            "so 0.01 asks for one percent"
         )
     return tolerance
 

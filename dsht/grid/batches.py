@@ -55,7 +55,7 @@ def next_anchor(samples: GridSamples, terms: Terms, rng: np.random.Generator) ->
 
 
 def first_anchor(samples: GridSamples) -> Array:
-    """The one that was tried, if it worked. For Fourier modes, which have one size everywhere, the largest run."""
+    """The one that was tried, if it worked. Fourier modes suit any anchor, so they get the largest run."""
     layout = samples.layout
     points, values = samples.random_runs(layout.with_role(Role.ESTIMATION))
     if np.isnan(samples.values(layout.with_role(Role.PAIRING)[0])).any():

@@ -99,7 +99,7 @@ class Grid(Settings, Design):
         return FIRST_RUNS if self.runs else self.cost(bases, 1).runs
 
     def propose(self, bases: Product, runs: Runs, evidence: Evidence | None = None) -> Iterable[Points]:
-        """A fixed-sparsity grid is one batch. An adaptive one serves the first outputs that want more runs."""
+        """A fixed-sparsity grid is one batch. An adaptive one serves the first outputs that need runs."""
         variant = self._variant(bases)
         if not len(runs.added):
             return [GridPoints(variant.first_batch(), bases, is_adaptive=bool(self.runs))]

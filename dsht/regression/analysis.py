@@ -44,7 +44,7 @@ class Observations(NamedTuple):
 def analyse(
     runs: Observations, analysis: Analysis, seed: int = 0, map: Map = serial, coarse: Terms | None = None
 ) -> tuple[Fitted, list[Note]]:
-    """The fit and all its warnings. `coarse` is a cheaper model, on the scale on which the runs are fitted."""
+    """The fit and all its warnings. `coarse` is a cheaper model, on the scale of the fit."""
     inputs, outputs, points = runs.inputs, runs.outputs, runs.points
     is_log, gradients = analysis.is_log(outputs), runs.gradients
     values = logarithms(runs.values, is_log)

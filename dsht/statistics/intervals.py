@@ -28,7 +28,7 @@ from dsht.surrogate.record import Parts
 from dsht.surrogate.scaling import LAST_BITS
 
 FAR_TAIL = 1e-6  # where an input has no bound, its range ends with this probability beyond
-# The weight of the result's residuals on its own runs. Set on `workflows/benchmarks/intervals.py --development`.
+# The weight of the result's own residuals. Set on `workflows/benchmarks/intervals.py --development`.
 OWN_WEIGHT = 0.3
 MOST_RUNS = 2000  # of those; longer tables are sampled
 PROBES = 1000  # random points that stand for the runs, whose own points a result may not hold
@@ -123,7 +123,7 @@ class _Output:
 
 
 def _own_residuals(parts: Parts) -> Array:
-    """Their sizes on the latent scale, at the scattered runs that one output was fitted to. A grid has none."""
+    """Their sizes on the latent scale, at the scattered runs that one output was fitted to, if any."""
     if (runs := parts.record.runs) is None:
         return np.zeros((0, parts.outputs.width))
     rows = np.flatnonzero(np.isfinite(runs.values).all(axis=1))

@@ -126,7 +126,7 @@ def _significant(
 
 
 def _noise(left_out: Array, residual: Array) -> Array:
-    """For each column. A residual is too small by the factor by which a leave-one-out residual is too large."""
+    """For each column. A residual is too small by the factor by which a leave-one-out one is too large."""
     return np.asarray(np.abs(left_out * residual).mean(axis=0) + 1e-100)
 
 

@@ -99,7 +99,7 @@ def _wanted(
             (line.noise or 0) > 0.7 * spread(values) and not len(sweep.known.indices) and sweep.effort == 1
         )
         return (larger,) if (is_crowded or is_unexplained) and larger.points <= 3 * sweep.cap else ()
-    # Points are added until the noise in all entries together is well below the signal, or the effort is spent.
+    # Points are added until the noise in all entries is well below the signal, or the effort is spent.
     noise = (line.noise or 0) ** 2
     enough_points = (
         SIGNAL_TO_NOISE * basis.size * noise / max(spread(values) ** 2 - noise, 1e-3 * noise, 1e-300)

@@ -95,7 +95,7 @@ def _solved(
 def _solved_rest(
     samples: GridSamples, pairing: Pairing, whole: Array, matched: PartialSupport, p: Array, q: Array
 ) -> PartialSupport | None:
-    """Fourier modes have one size everywhere, so matched values are as exact at the points as at the anchor."""
+    """Fourier modes have one size everywhere, so matches are as exact at the points as at the anchor."""
     left, right = pairing.left, pairing.right
     known = pairing.bases.combine(pairing.nodes, matched.indices, matched.values / matched.factors[:, None])
     rest = replace(

@@ -65,7 +65,7 @@ def noisy_pairs(
         return more(least)
     if count < 3 or not pairing.allowed.any():
         return _guessed(pairing, mixtures, 8 * (samples.grid.sparsity or parts))
-    # Pairs that are not significant stay for the next node to judge. Once terms are known, few are worth that.
+    # Pairs that are not significant stay for the next node to judge. Once terms are known, few do.
     kept = 2 * samples.grid.sparsity if samples.grid.sparsity else parts
     if len(sweep.known.indices):
         kept = 0 if is_root else min(kept, _FEW_PAIRS)

@@ -1,9 +1,9 @@
 """The few entries of one input, from a number of runs that grows with log M (Corollary 1).
 
-Along the input, the model is a sum of a few Fourier modes exp(2πi·n·t); a cosine is two of them. Sampling t at
-p even steps sorts the modes into buckets by n mod p. Where a mode is alone in its bucket, shifting t by δ turns
-the bucket's phase by n·δ, and ever larger shifts give ever finer digits of n. Modes that share a bucket for
-one prime are apart for another, or come free once the others are subtracted.
+Along the input, the model is a sum of a few Fourier modes exp(2πi·n·t); a cosine is two of them. Sampling t
+at p even steps sorts the modes into buckets by n mod p. Where a mode is alone in its bucket, shifting t by δ
+turns the bucket's phase by n·δ, and ever larger shifts give ever finer digits of n. Modes that share a bucket
+for one prime are apart for another, or come free once the others are subtracted.
 """
 
 from collections.abc import Iterator

@@ -19,7 +19,7 @@ def spans_decades(sizes: Array) -> bool:
 
 
 def _noise_share(sizes: Array, residuals: Array) -> float:
-    """The λ of greatest likelihood, if each row of `residuals` has a variance in proportion to its size + λ."""
+    """The likeliest λ, if each row of `residuals` has a variance in proportion to its size + λ."""
     squares = row_squares(residuals / (np.abs(residuals).max(initial=0) or 1)) + 1e-300
     sizes = sizes + 1e-290
     trials = np.append(np.quantile(sizes, _TRIALS), [sizes.min() / 100, sizes.max() * 100])

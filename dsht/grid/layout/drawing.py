@@ -18,7 +18,7 @@ def with_nodes(
     rng: np.random.Generator,
     measure: Product | None = None,
 ) -> Layout:
-    """Random points follow the `measure`. Without one they follow the inputs, and spread any discrete values."""
+    """Random points follow the `measure`. Without one they follow the inputs, with discrete values spread."""
     spreads, measure = measure is None and any(basis.is_discrete for basis in bases), measure or bases
     usual: dict[int, Array] = {}  # a thousand inputs often share one system
 

@@ -48,7 +48,7 @@ class Column(NamedTuple):
         return (self.fitted.validation.observed - self.fitted.validation.predicted)[:, 0]
 
     def as_std(self, size: float) -> str:
-        return f"{100 * size:.2g}% of the value" if self.is_log else f"{size:.3g}"
+        return f"{100 * size:.2g}% of the value" if self.is_log else f"{size:.2g}"
 
 
 def suspect_values(column: Column, name: str, numbers: Array, *, designed: bool) -> str | None:
@@ -67,13 +67,14 @@ def suspect_values(column: Column, name: str, numbers: Array, *, designed: bool)
     if outliers := _outliers(column):
         word = "run" if designed else "row"
         named = (
-            f"{word} {numbers[k]} has {values[k]:.6g} where they suggest {np.exp(guess) if column.is_log else guess:.3g}"
+            f"{word} {numbers[k]} has {values[k]:.6g} where they suggest "
+            f"{np.exp(guess) if column.is_log else guess:.3g}"
             for k, guess in outliers
         )
         return (
-            f"{name} has {'a value' if len(outliers) == 1 else 'values'} far from what the other runs predict: "
-            f"{listing(named)} ({word}s are counted from 0). Correct or leave out what is wrong; if it is "
-            "right, the output has a narrow feature there, which needs more runs"
+            f"{name} has {'a value' if len(outliers) == 1 else 'values'} far from what the other runs "
+            f"predict: {listing(named)} ({word}s are counted from 0). Correct or leave out what is wrong; if "
+            "it is right, the output has a narrow feature there, which needs more runs"
         )
     return None
 
@@ -108,7 +109,7 @@ def likely_cause(column: Column, more: str) -> str:
         and len(column.chaos.terms.indices) < sites / 5
     ):
         return (
-            f"the residuals look like noise with a std of about {column.as_std(float(f'{error:.2g}'))}, or like "
+            f"the residuals look like noise with a std of about {column.as_std(error)}, or like "
             "detail finer than the runs resolve. If it is noise, more runs sharpen the surrogate but do not "
             "lower `error`; repeat a few runs to tell"
         )

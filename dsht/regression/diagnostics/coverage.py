@@ -110,7 +110,7 @@ def _away_from_runs(
 ) -> Extrapolation:
     """The error that the posterior expects, if random runs would do far better.
 
-    That weighs each small singular value of the sampled terms by the size that those terms are likely to have.
+    That weighs each small singular value of the sampled terms by the likely size of those terms.
     """
     if not shares.any():
         return Extrapolation(0, [])

@@ -127,7 +127,7 @@ def _neighbours(x: Array) -> tuple[Array, Array]:
 
 
 def _factor(given: Array, wanted: Array) -> tuple[float, float]:
-    """How many times `wanted` is `given`, and the squares that this leaves; infinity, unless it is evident."""
+    """How many times `wanted` is `given`, and the squares that this leaves; infinity, unless evident."""
     ratio = np.vdot(given, wanted).real / (squared(given).sum() or 1)
     left = squared(wanted - ratio * given).sum()
     if left < EVIDENT * min(squared(wanted).sum(), squared(wanted - given).sum()):

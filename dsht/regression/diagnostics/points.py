@@ -63,8 +63,8 @@ def point_warnings(inputs: Inputs, points: Array, *, designed: bool = False) -> 
         named = listing(f"{names[i]} and {names[k]} ({how})" for (i, k), how in pairs.items())
         if inputs.bases.copula:
             note = (
-                f"the runs do not follow the inputs' correlation: {named}; moments, Sobol indices and Shapley "
-                "effects are for the inputs' Gaussian copula, and `error` holds only where the runs are"
+                f"the runs do not follow the inputs' correlation: {named}; moments, Sobol indices and "
+                "Shapley effects are for their Gaussian copula, and `error` holds only where the runs are"
             )
         else:
             note = (

@@ -43,7 +43,7 @@ def assembled(problem: Problem, groups: list[Components], fits: list[list[Compon
 def _errors(
     problem: Problem, group: Components, runs: Array | slice, scores: Array, predicted: Array | None = None
 ) -> Array:
-    """Of each of a group's columns, given its `scores` at `runs`. Their values are added to any `predicted`."""
+    """Of each of a group's columns, given its `scores` at `runs`. Any `predicted` gains their values."""
     errors, values, scaling = [], problem.values, problem.scaling
     for part in batches(len(group.columns), len(values)):
         columns = group.columns[part]

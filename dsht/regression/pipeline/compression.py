@@ -68,7 +68,7 @@ class Components:
         return [slice(*ends) for ends in pairwise([*(k for k in self.starts if k < count), count])]
 
     def of(self, table: Array, scaling: Scaling) -> Array:
-        """The components of a `table` `(..., all columns)` that is linear in the values, such as a gradient."""
+        """The components of a `table` `(..., all columns)` that is linear in the values, like a gradient."""
         return table[..., self.columns] / scaling.spread[self.columns] @ self.loadings.conj().T
 
 

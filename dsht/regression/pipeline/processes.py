@@ -31,8 +31,8 @@ HELPFUL_TREND = 0.7  # the share of the std that a coarse model may leave, for a
 EXPANSION_SHARE = 0.25  # of the error, which the expansion then raises by 3%
 AT_ONCE = 4  # expansions, each of which may take 400 MB
 PROBES = 3000  # points from the inputs' distribution, at which a process is compared with its folds
-# Folds share most of their outermost runs, so their drift understates the error in unbounded tails. On 18 test
-# functions it was about half the true error wherever the held-out runs saw nothing.
+# Folds share most of their outermost runs, so their drift understates the error in unbounded tails. On 18
+# test functions it was about half the true error wherever the held-out runs saw nothing.
 TAIL_CAUTION = 1.5
 
 

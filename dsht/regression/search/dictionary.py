@@ -181,7 +181,7 @@ class Dictionary:
 
 
 class Sum(NamedTuple):
-    """The search's sparse form of `Terms`: terms, the constant first, and their coefficients `(terms, columns)`."""
+    """The search's sparse form of `Terms`, with the constant first."""
 
     terms: Array
     coefficients: Array
