@@ -8,9 +8,9 @@ from typing import Any
 
 from dsht.errors import suggestion, whole_number
 from dsht.models.base import Model, PostFailed, RunFailed, Setting, Unavailable, as_flag, as_timeout
-from dsht.models.command import Command
-from dsht.models.function import ChildFunction, Function
-from dsht.models.sources import NamedFunction
+from dsht.models.command.model import Command
+from dsht.models.python.function import ChildFunction, Function
+from dsht.models.python.sources import NamedFunction
 from dsht.models.umbridge import UMBridge
 
 __all__ = [

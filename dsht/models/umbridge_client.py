@@ -9,7 +9,7 @@ from typing import Any
 from urllib.parse import urlsplit
 
 from dsht.models.base import RunFailed, Unavailable
-from dsht.models.json_values import loads_json
+from dsht.models.readers.json_values import loads_json
 from dsht.models.reasons import shorten
 
 # These waits are chosen and not measured.

@@ -13,7 +13,7 @@ from counting import INPUTS
 from scipy import stats
 
 import dsht
-from dsht.models.function import Function
+from dsht.models.python.function import Function
 
 
 def linear(x):

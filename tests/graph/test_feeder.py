@@ -11,7 +11,7 @@ from counting import INPUTS, Counted
 from distributed import Client, LocalCluster, SchedulerPlugin
 
 import dsht
-from dsht.models.function import Function
+from dsht.models.python.function import Function
 from dsht.store import Folder
 
 LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "protocol": "tcp://", "processes": False}

@@ -13,8 +13,9 @@ import psutil
 import pytest
 
 from dsht import Command, DshtWarning
-from dsht.models import RunFailed, mpi
-from dsht.models.supervisor import ProcessSpec
+from dsht.models import RunFailed
+from dsht.models.command import mpi
+from dsht.models.processes.supervisor import ProcessSpec
 
 needs_slurm = pytest.mark.skipif(os.environ.get("DSHT_TEST_SLURM") != "1", reason="submits real jobs")
 LAUNCHERS = {"mpirun": ["mpirun", "-n", "{{ cores }}"], "srun": ["srun", "--mpi=pmix", "-n", "{{ cores }}"]}

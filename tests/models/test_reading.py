@@ -9,9 +9,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from dsht.models import dakota
-from dsht.models.reading import Rule, read_text, read_whole
-from dsht.models.templates import Template
+from dsht.models.command import dakota
+from dsht.models.command.templates import Template
+from dsht.models.readers.rules import Rule, read_text, read_whole
 from dsht.tables.numbers import parse_number
 
 finite = st.floats(allow_nan=False, allow_infinity=False)
@@ -212,7 +212,7 @@ def test_a_wide_file_is_read():
 
 
 def test_child_processes_start_without_numpy():
-    code = "import sys, dsht.models.child; sys.exit('numpy' in sys.modules)"
+    code = "import sys, dsht.models.python.child; sys.exit('numpy' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
 
 

@@ -9,9 +9,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from dsht.models import blocks, csv_values, dakota, json_values, patterns
-from dsht.models.decoder import Decoder
-from dsht.models.reading import Rule
+from dsht.models.command import dakota
+from dsht.models.command.decoder import Decoder
+from dsht.models.readers import blocks, csv_values, json_values, patterns
+from dsht.models.readers.rules import Rule
 from dsht.surrogate.outputs import Outputs
 
 STEPS = """

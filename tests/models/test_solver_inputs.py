@@ -14,7 +14,7 @@ import dsht
 from dsht import Command, DshtWarning
 from dsht.inputs import Inputs
 from dsht.models import RunFailed, Setting, from_table
-from dsht.models.templates import Template
+from dsht.models.command.templates import Template
 
 pytestmark = pytest.mark.filterwarnings("error::dsht.DshtWarning")
 

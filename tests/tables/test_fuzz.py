@@ -15,8 +15,8 @@ from hypothesis import strategies as st
 import dsht
 from dsht.files.campaign import read_campaign
 from dsht.files.inputs import read_inputs
-from dsht.models import dakota
-from dsht.models.reading import Rule, read_text, read_whole
+from dsht.models.command import dakota
+from dsht.models.readers.rules import Rule, read_text, read_whole
 from dsht.tables.parsing.formats import read_table
 from dsht.tables.runs import read_runs
 

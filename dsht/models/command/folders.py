@@ -18,8 +18,8 @@ from pathlib import Path
 from typing import Any
 
 from dsht.models.base import Setting, Unavailable
+from dsht.models.processes.supervisor import STDERR, STDOUT
 from dsht.models.reasons import shorten
-from dsht.models.supervisor import STDERR, STDOUT
 
 LABEL = "dsht-run.json"
 _SUSPENDED = "dsht-awaits-post"

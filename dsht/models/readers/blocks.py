@@ -5,9 +5,9 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import pairwise
 
-from dsht.models.cells import Cells
-from dsht.models.free_text import held
-from dsht.models.printed_lines import Line, lines_from
+from dsht.models.readers.cells import Cells
+from dsht.models.readers.free_text import held
+from dsht.models.readers.printed_lines import Line, lines_from
 from dsht.tables.numbers import is_literal, refuse_decimal_comma
 
 _MOST_HEADINGS = 20  # lines of text between a label and its rows; chosen, not measured

@@ -18,11 +18,11 @@ from multiprocessing.connection import Connection, Pipe, wait
 from typing import Any, TypeVar
 
 from dsht.models.base import Unavailable
-from dsht.models.supervisor import Exit, ProcessSpec
+from dsht.models.processes.supervisor import Exit, ProcessSpec
 
 T = TypeVar("T")
 
-_START = "import sys; sys.path[:] = sys.argv[3:]; from dsht.models.child import main; main()"
+_START = "import sys; sys.path[:] = sys.argv[3:]; from dsht.models.python.child import main; main()"
 _THREADS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
 # These waits, in seconds, are chosen and not measured.
 _RETRY_PAUSES = (2.0, 10.0)  # before each new attempt at a preempted run

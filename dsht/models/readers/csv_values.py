@@ -7,7 +7,7 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
-from dsht.models.cells import position
+from dsht.models.readers.cells import position
 from dsht.tables.numbers import parse_number
 
 if TYPE_CHECKING:

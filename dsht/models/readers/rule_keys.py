@@ -6,7 +6,7 @@ from itertools import pairwise
 from typing import Any
 
 from dsht.errors import finite_number, listing, suggestion, whole_number
-from dsht.models.curves import REDUCTIONS
+from dsht.models.readers.curves import REDUCTIONS
 
 _MOST_PLACES = 10**6  # in `at`
 _EXCLUSIVE = (

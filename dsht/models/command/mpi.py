@@ -14,9 +14,9 @@ from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from dsht.models.processes import thread_limits
-from dsht.models.supervisor import ProcessSpec
-from dsht.models.templates import Template
+from dsht.models.command.templates import Template
+from dsht.models.processes.pool import thread_limits
+from dsht.models.processes.supervisor import ProcessSpec
 
 _HEAD = 200_000  # bytes of a script that are searched
 _LAUNCHER = re.compile(

@@ -11,15 +11,15 @@ from typing import TYPE_CHECKING, Any
 
 from dsht.errors import ModelError, warn
 from dsht.models.base import Model, RunFailed, Setting, Unavailable
-from dsht.models.child import Loaded
-from dsht.models.fingerprint import digest_callable
 from dsht.models.gradients import from_pair, without_gradient
-from dsht.models.processes import Process, ProcessPool
+from dsht.models.processes.pool import Process, ProcessPool
+from dsht.models.processes.supervisor import ProcessSpec
+from dsht.models.python.child import Loaded
+from dsht.models.python.fingerprint import digest_callable
+from dsht.models.python.signatures import Caller
+from dsht.models.python.sources import NamedFunction
 from dsht.models.reasons import as_failure, describe, describe_exit, location
 from dsht.models.serialization import pack, unpack
-from dsht.models.signatures import Caller
-from dsht.models.sources import NamedFunction
-from dsht.models.supervisor import ProcessSpec
 
 if TYPE_CHECKING:
     from dsht.basis import Array

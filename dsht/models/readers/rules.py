@@ -7,12 +7,12 @@ from pathlib import Path, PurePosixPath
 from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 from dsht.errors import suggestion
-from dsht.models import blocks, csv_values, json_values, patterns
-from dsht.models.cells import Cells, position
-from dsht.models.curves import along, reduced
-from dsht.models.free_text import WORD, following, occurrences, plain, rest_of_line
-from dsht.models.rule_keys import checked
-from dsht.models.supervisor import STDOUT
+from dsht.models.processes.supervisor import STDOUT
+from dsht.models.readers import blocks, csv_values, json_values, patterns
+from dsht.models.readers.cells import Cells, position
+from dsht.models.readers.curves import along, reduced
+from dsht.models.readers.free_text import WORD, following, occurrences, plain, rest_of_line
+from dsht.models.readers.rule_keys import checked
 from dsht.tables.numbers import is_literal, is_remark
 from dsht.tables.text import decode
 

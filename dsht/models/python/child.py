@@ -12,10 +12,10 @@ from types import FunctionType
 from typing import Any
 
 from dsht.models.base import RunFailed
+from dsht.models.processes.supervisor import serve_forks
+from dsht.models.python.signatures import Caller
 from dsht.models.reasons import as_failure, describe
 from dsht.models.serialization import is_installed
-from dsht.models.signatures import Caller
-from dsht.models.supervisor import serve_forks
 
 _SAFE_TO_FORK = ("numpy", "scipy", "pandas", "cloudpickle")
 

@@ -11,8 +11,8 @@ import shutil
 from collections.abc import Iterator
 from pathlib import Path
 
-from dsht.models import folders
-from dsht.models.supervisor import STDOUT
+from dsht.models.command import folders
+from dsht.models.processes.supervisor import STDOUT
 
 LOGS = ("post.log", "post-errors.log")
 _ORIGINALS, _LIST, _EARLIER = "dsht-before-post", "dsht-before-post.json", "dsht-earlier-post"

@@ -12,20 +12,20 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
 from dsht.errors import listing, warn, whole_number
-from dsht.models import dakota as dakota_files
-from dsht.models import folders
-from dsht.models import post as post_files
 from dsht.models.base import Model, PostFailed, RunFailed, Setting, Unavailable, as_flag, as_timeout
-from dsht.models.deck import Deck, as_words, is_script, is_script_template, split_line
-from dsht.models.decoder import Decoder, non_finite
-from dsht.models.fingerprint import digest
+from dsht.models.command import dakota as dakota_files
+from dsht.models.command import folders
+from dsht.models.command import post as post_files
+from dsht.models.command.deck import Deck, as_words, is_script, is_script_template, split_line
+from dsht.models.command.decoder import Decoder, non_finite
+from dsht.models.command.mpi import Launch
+from dsht.models.command.number_format import as_number_format, check_rounding
+from dsht.models.command.templates import Template
 from dsht.models.gradients import derivatives_among, from_names, no_derivatives
-from dsht.models.mpi import Launch
-from dsht.models.number_format import as_number_format, check_rounding
-from dsht.models.processes import ProcessPool
+from dsht.models.processes.pool import ProcessPool
+from dsht.models.processes.supervisor import STDERR, STDOUT, Exit, ProcessSpec
+from dsht.models.python.fingerprint import digest
 from dsht.models.reasons import describe_exit
-from dsht.models.supervisor import STDERR, STDOUT, Exit, ProcessSpec
-from dsht.models.templates import Template
 
 if TYPE_CHECKING:
     from dsht.basis import Array

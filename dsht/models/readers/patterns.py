@@ -10,8 +10,8 @@ import signal
 import subprocess
 import sys
 
-from dsht.models.cells import Cells
-from dsht.models.free_text import held, without_unit
+from dsht.models.readers.cells import Cells
+from dsht.models.readers.free_text import held, without_unit
 from dsht.tables.numbers import is_literal, refuse_decimal_comma, refuse_fragment
 
 # Chosen, not measured: far more than a pattern needs that takes linear time.

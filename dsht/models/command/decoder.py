@@ -7,11 +7,11 @@ from functools import cache
 from pathlib import Path
 from typing import Any, Self
 
-from dsht.models import dakota
-from dsht.models.fingerprint import digest
-from dsht.models.reading import OutputFile, Rule, inside, read_text, read_whole
+from dsht.models.command import dakota
+from dsht.models.processes.supervisor import STDOUT
+from dsht.models.python.fingerprint import digest
+from dsht.models.readers.rules import OutputFile, Rule, inside, read_text, read_whole
 from dsht.models.reasons import shorten
-from dsht.models.supervisor import STDOUT
 
 
 @dataclass(frozen=True)

@@ -12,10 +12,10 @@ from typing import Any
 
 from dsht.errors import warn
 from dsht.models.base import Unavailable
-from dsht.models.fingerprint import digest, digest_file
-from dsht.models.number_format import check_rounding
-from dsht.models.sources import Sources
-from dsht.models.templates import Template
+from dsht.models.command.number_format import check_rounding
+from dsht.models.command.templates import Template
+from dsht.models.python.fingerprint import digest, digest_file
+from dsht.models.python.sources import Sources
 
 _SCRIPTS = {".py", ".sh", ".bash", ".pl", ".r", ".jl", ".m", ".rb", ".js", ".tcl", ".lua", ".awk", ".jar"}
 

@@ -5,7 +5,7 @@ import re
 from typing import Any
 
 from dsht.errors import listing, suggestion
-from dsht.models.cells import Cells
+from dsht.models.readers.cells import Cells
 from dsht.tables.numbers import is_remark, parse_number
 from dsht.tables.text import MAX_DEPTH, levels
 

@@ -8,7 +8,7 @@ from functools import cache, lru_cache, partial
 from typing import Any
 
 from dsht.errors import suggestion
-from dsht.models.number_format import WIDTH, Printer, Written
+from dsht.models.command.number_format import WIDTH, Printer, Written
 
 # Jinja rewrites line ends, so carriage returns pass through it as one of these, which it takes for a blank.
 _BLANKS = "\u2007\u2008\u2009\u200a\u205f\u1680"

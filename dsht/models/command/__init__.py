@@ -1,0 +1,1 @@
+"""Executables as models: their input files, run folders, MPI ranks and post-processing."""
