@@ -9,6 +9,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from dsht import DshtWarning
 from dsht.models.command import dakota
 from dsht.models.command.decoder import Decoder
 from dsht.models.readers import blocks, csv_values, json_values, patterns
@@ -220,6 +221,25 @@ def test_a_paged_curve_is_interpolated_as_numpy_does(seed, page, form):
     outputs, values = Outputs.gather({"u": curve})
     assert values[0] == pytest.approx(np.interp(at, *table.T), abs=1e-12)
     assert (outputs.members[0].axis.name, outputs.members[0].axis.values) == ("time", tuple(at))
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("above", ["", "# made in 20 steps\n", "# "])
+@pytest.mark.parametrize("separator", [",", ";", "\t", " "])
+@pytest.mark.parametrize("header", ["10 20", "t 20", "0.5 -1e3", '"10" "20"', "20 mean", '"a" "b"'])
+def test_the_names_in_a_header_may_be_numbers(header, separator, above):
+    text = above + f"{header}\n1 2\n3 4\n".replace(" ", separator)
+    columns = [read(text, file="o.csv", column=name.strip('"')) for name in header.split()]
+    assert columns == [[1, 3], [2, 4]]
+
+
+def test_a_header_in_a_comment_comes_before_a_row_that_holds_the_name():
+    assert read("# 10 20\n1 20\n3 4\n", column="20") == [20, 4]
+
+
+def test_a_name_that_could_be_a_position_draws_a_warning():
+    with pytest.warns(DshtWarning, match="write column = 2"):
+        assert read("2,4\n5,6\n", file="o.csv", column="2") == 5
 
 
 def test_a_regex_that_backtracks_is_stopped(monkeypatch):

@@ -40,8 +40,6 @@ class Beam:
         weighted,
         lambda b, a: a + 2 * b,
         lambda b, a, /: a + 2 * b,
-        lambda a, b=0.0: a + 2 * b,
-        lambda a, k=2, b=0.0: a + k * b,
         lambda mesh="fine", a=0.0, b=0.0: a + 2 * b,
         lambda *, b, a: a + 2 * b,
         lambda **inputs: inputs["a"] + 2 * inputs["b"],
@@ -78,18 +76,40 @@ def test_each_input_reaches_its_place(ready, function):
         (lambda: 0, "ab", "no parameters"),
         (lambda a, c: 0, "ab", "no input is called c, and it has no parameter for the input b"),
         (lambda x, b: 0, "ab", "no input is called x"),
-        (weighted, "abc", "no parameter for the input c"),
-        (weighted, ("x1", "x2"), "no parameter for the input x1, x2"),
-        (lambda a=1.0: 0, "ab", "no parameter for the input b"),
-        (lambda a, b=2.0: 0, "abc", "could be meant for the whole point"),
-        (lambda a, **rest: 0, "ab", "could be meant for the whole point"),
-        (lambda mesh=None, a=1.0, b=2.0: 0, "ab", "could be meant for the whole point"),
-        (lambda x, y=2.0: 0, "xy", "could be meant for the whole point"),
+        (lambda a, b: 0, "abc", "no parameter for the input c"),
+        (lambda *, a=1.0: 0, "ab", "no parameter for the input b"),
     ],
 )
-def test_an_unclear_signature_is_refused_before_any_run(ready, function, names, reason):
+def test_a_signature_that_fits_no_call_is_refused_before_any_run(ready, function, names, reason):
     with pytest.raises(ValueError, match=reason):
         ready(as_model(function), names)
+
+
+@pytest.mark.parametrize(
+    ("function", "names"),
+    [
+        (lambda x, **options: x[0] + 2 * x[1], "xy"),
+        (lambda x, t=2.0: x[0] + t * x[1], "xt"),
+        (lambda a, **rest: a[0] + 2 * a[1], "ab"),
+        (lambda a, b=2.0: a[0] + b * a[1], "abc"),
+        (lambda p=None, a=1.0, b=2.0: a * p[0] + b * p[1], "ab"),
+        (lambda u=0.0, v=2.0: u[0] + v * u[1], "ab"),
+        (lambda a=1.0: a[0] + 2 * a[1], "ab"),
+        (functools.wraps(lambda x, mesh: 0)(lambda *args: args[0][0] + 2 * args[0][1]), "xy"),
+    ],
+)
+def test_a_function_written_for_0_1_0_gets_the_whole_point_with_a_warning(ready, function, names):
+    with pytest.warns(dsht.DshtWarning, match="gets the whole point"):
+        model = ready(as_model(function), names)
+    assert model(X, 0) == 9.5
+    assert model.fingerprint() == as_model(function).fingerprint()
+
+
+@pytest.mark.parametrize("timeout", [None, 60])
+@pytest.mark.parametrize("function", [lambda a, b=0.0: a + 2 * b, lambda a, k=2, b=0.0: a + k * b])
+def test_a_function_whose_meaning_changed_in_0_2_0_is_called_by_name_with_a_warning(ready, function, timeout):
+    with pytest.warns(dsht.DshtWarning, match="'a' gets only the input a"):
+        assert ready(as_model(function, timeout=timeout))(X, 0) == 9.5
 
 
 def test_a_child_process_refuses_and_warns_as_this_one_does(ready):

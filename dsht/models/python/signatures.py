@@ -1,7 +1,8 @@
 """How a Python function takes its inputs: as one array, or as one argument for each input, by name.
 
 The signature decides, before any run. A wrong guess could give plausible numbers, since NumPy broadcasts a
-whole point where one value was meant. So a signature that allows both readings is refused.
+whole point where one value was meant. So a signature that allows both readings draws a warning. It is not
+refused, because dsht 0.1.0 gave every function the whole point, and its programs must keep working.
 """
 
 from __future__ import annotations
@@ -22,19 +23,19 @@ if TYPE_CHECKING:
 _VARIADIC = (Parameter.VAR_POSITIONAL, Parameter.VAR_KEYWORD)
 _POSITIONAL = (Parameter.POSITIONAL_ONLY, Parameter.POSITIONAL_OR_KEYWORD)
 _POINT = ("x", "X")  # the usual names for a whole point, and so no sign that an input is meant
-_REMEDY = "To take the whole point as one array, write f(x, /, ...); to take inputs by name, f(*, {}, ...)"
 
 
 class Caller:
-    """Calls a function with a point, in the way that its signature asks for. Raises ValueError if unclear."""
+    """Calls a function with a point, as its signature asks. Raises ValueError if none fits."""
 
     def __init__(self, function: Callable[..., Any], setting: Setting, vectorized: bool) -> None:
         self._function, self._setting, self._vectorized = function, setting, vectorized
         parameters, names = _parameters(function, setting.names), setting.names
-        self.by_name = _takes_names(parameters, names)
+        self.by_name, is_doubtful = _calling_convention(function, parameters, names)
         if len(names) == 1 and setting.choices and parameters[0].name == names[0] not in _POINT:
-            self.by_name = True  # f(material) would compare an array with its labels, and never fail
-        self.warning = "" if self.by_name else _doubt(parameters, names)
+            # Given an array, f(material) would compare it with its labels, and never raise an error.
+            self.by_name, is_doubtful = True, False
+        self.warning = _warning(parameters[0].name, names, self.by_name) if is_doubtful else ""
         # Leading inputs go by position, which suits positional-only parameters and wrappers of *args too.
         self._positional: list[str] = []
         for parameter in parameters:
@@ -99,57 +100,64 @@ def _signature(function: Callable[..., Any], *, follow_wrapped: bool) -> list[Pa
         return [Parameter("args", Parameter.VAR_POSITIONAL)]
 
 
-def _takes_names(parameters: list[Parameter], names: tuple[str, ...]) -> bool:
+def _calling_convention(
+    function: Any, parameters: list[Parameter], names: tuple[str, ...]
+) -> tuple[bool, bool]:
+    """Whether the function gets its inputs by name, and whether the other reading is plausible too."""
     if not parameters:
         raise ValueError(f"the function has no parameters; it needs one for the point, or {listing(names)}")
-    first, inputs = parameters[0], set(names)
-    plain = [p for p in parameters if p.kind not in _VARIADIC]
-    matched = [p.name for p in plain if p.name in inputs]
-    required = [p.name for p in plain if p.default is p.empty]
-    takes_any = parameters[-1].kind is Parameter.VAR_KEYWORD
-    untaken = [] if takes_any else sorted(inputs.difference(matched), key=names.index)
-    unfilled = [name for name in required if name not in inputs]
-    if by_position := [k for k, p in enumerate(plain) if p.kind is p.POSITIONAL_ONLY and p.name in inputs]:
-        unfilled += [p.name for p in plain[: by_position[-1]] if p.name not in (*inputs, *unfilled)]
-
-    # A parameter that defaults to a number or a text is not meant for a point of several values.
+    first, plain = parameters[0], [p for p in parameters if p.kind not in _VARIADIC]
+    matched = [p.name for p in plain if p.name in names]
+    mismatch = _mismatch(parameters, names)
+    # A parameter that defaults to a number or a text is hardly meant for a point of several values.
     is_scalar = isinstance(first.default, Number | str) and (matched or min(len(names), len(plain)) > 1)
-    fits_point = first.kind not in (first.KEYWORD_ONLY, first.VAR_KEYWORD) and set(required) <= {first.name}
-    if fits_point and not is_scalar:
-        if first.kind is not first.POSITIONAL_OR_KEYWORD or not matched:
-            return False
-        if first.name not in inputs:
-            ambiguous, by_name = first.default is not first.empty, False  # f(x, a=7) takes a point
-        elif len(matched) == 1:
-            ambiguous, by_name = takes_any and len(names) > 1, False  # f(x) with the inputs x and y does too
-        else:
-            ambiguous, by_name = bool(untaken) or first.name in _POINT, True
-        if ambiguous:
+    if is_scalar or not _accepts_point(parameters):
+        if mismatch and not _accepts_point(_signature(function, follow_wrapped=False)):
             raise ValueError(
-                f"the function's parameter {first.name!r} could be meant for the whole point, but some "
-                f"parameters are named after inputs ({listing(matched)}). {_REMEDY.format(listing(names, 2))}"
+                f"the function's parameters ({listing(p.name for p in plain)}) do not fit the inputs "
+                f"({listing(names)}): {mismatch}. Name a parameter after each input (**others takes any "
+                "that it does not need), or take the whole point as one array, as in f(x)"
             )
-        return by_name
-    if unfilled or untaken:
-        problems = [f"no input is called {listing(unfilled)}"] * bool(unfilled)
-        problems += [f"it has no parameter for the input {listing(untaken)}"] * bool(untaken)
-        raise ValueError(
-            f"the function's parameters ({listing(p.name for p in plain)}) do not fit the inputs "
-            f"({listing(names)}): {', and '.join(problems)}. Name a parameter after each input (**others "
-            "takes any that it does not need), or take the whole point as one array, as in f(x)"
-        )
-    return True
+        return not mismatch, bool(mismatch)
+    if first.kind is not first.POSITIONAL_OR_KEYWORD or not matched:
+        return False, False
+    if first.name not in names:  # f(x, a=7) plainly takes a point; f(p, a=7) and f(x=None, a=7) may not
+        return False, first.name not in _POINT or first.default is not first.empty
+    if first.name in _POINT:  # f(x) with the inputs x and y takes a point; f(x, y=2) and f(x, **kw) may not
+        return False, len(matched) > 1 or (len(names) > 1 and not mismatch)
+    return len(matched) > 1 and not mismatch, len(names) > 1
 
 
-def _doubt(parameters: list[Parameter], names: tuple[str, ...]) -> str:
-    """A warning for a function that takes the whole point, although its parameters hint at names."""
-    first, others = parameters[0], {p.name for p in parameters[1:]}
-    named_like_input = first.name in names and len(names) > 1
-    if first.kind is not first.POSITIONAL_OR_KEYWORD or first.name in _POINT:
-        return ""
-    if not named_like_input and others.isdisjoint(names):
-        return ""
+def _accepts_point(parameters: list[Parameter]) -> bool:
+    """Whether a call with one positional argument is valid."""
+    if not parameters or parameters[0].kind in (Parameter.KEYWORD_ONLY, Parameter.VAR_KEYWORD):
+        return False
+    return all(p.default is not p.empty or p.kind in _VARIADIC for p in parameters[1:])
+
+
+def _mismatch(parameters: list[Parameter], names: tuple[str, ...]) -> str:
+    """Why a call by name is not valid; empty if it is."""
+    plain = [p for p in parameters if p.kind not in _VARIADIC]
+    inputs, declared = set(names), {p.name for p in plain}
+    # A default does not help a positional-only parameter that stands before an input's.
+    last = max(
+        (k for k, p in enumerate(plain) if p.kind is p.POSITIONAL_ONLY and p.name in inputs), default=0
+    )
+    required = [p.name for k, p in enumerate(plain) if p.default is p.empty or k < last]
+    problems = []
+    if unknown := [name for name in required if name not in inputs]:
+        problems.append(f"no input is called {listing(unknown)}")
+    if parameters[-1].kind is not Parameter.VAR_KEYWORD and not inputs <= declared:
+        problems.append(f"it has no parameter for the input {listing(n for n in names if n not in declared)}")
+    return ", and ".join(problems)
+
+
+def _warning(first: str, names: tuple[str, ...], by_name: bool) -> str:
+    if by_name:
+        reading = f"only the input {first}, where dsht 0.1.0 gave it the whole point"
+    else:
+        reading = f"the whole point ({listing(names)}) as one array, and no input is passed by name"
     return (
-        f"the function's parameter {first.name!r} gets the whole point ({listing(names)}) as one array, and "
-        f"no input is passed by name. {_REMEDY.format(listing(names, 2))}"
+        f"the function's parameter {first!r} gets {reading}. To take the whole point as one array, write "
+        f"f(x, /, ...); to take inputs by name, f(*, {listing(names, 2)}, ...)"
     )

@@ -7,35 +7,67 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
+from dsht.errors import warn
 from dsht.models.readers.cells import position
-from dsht.tables.numbers import parse_number
+from dsht.tables.numbers import is_literal, parse_number
 
 if TYPE_CHECKING:
     from dsht.tables.table import Table
 
+_CELL = re.compile(r'[^\s,;"#]+')
+_NUMBER_START = re.compile(r'(?<![^\s,;"#])(?=[-+]?\.?\d)')
+_MARK = "\u01c2"  # a letter that no solver prints
+
 
 def with_column(text: str, name: str, known: dict[int, "Table"]) -> "Table":
-    """Whatever stands above the first line with the column's name is passed over, however long it is.
+    """The table whose header is the first line with the column's name. The text above it is ignored.
 
     `known` keeps the tables that this text has given, by where their header starts; -1 if it was not found.
     """
 
-    def header_before(end: int) -> re.Match[str] | None:
-        return re.search(rf'(?im)^(?:(?!#).*[,;\t])? *"?{re.escape(name)}"? *(?:[,;\t].*)?$', text[:end])
+    def header_start(end: int) -> int:
+        cell = re.escape(name)
+        found = re.search(rf'(?im)^(?:(?!#).*[,;\t])? *"?{cell}"? *(?:[,;\t].*)?$', text[:end])
+        return found.start() if found else -1
 
     for start, table in known.items():
         with suppress(ValueError):  # several columns are like the name
             is_named = (column := table.find(name)) is not None and table.labels[column] == name
-            if is_named and (start == 0 or (start > 0 and not header_before(start))):
+            if is_named and start >= 0 and header_start(start) < 0 and not is_literal(name):
                 return table
-    start = header.start() if (header := header_before(len(text))) else -1
+    start = header_start(len(text))
     if start not in known or known[start].find(name) is None:
-        known[start] = parse("\n" * text.count("\n", 0, max(start, 0)) + text[max(start, 0) :], [name])
+        above, below = text[: max(start, 0)], text[max(start, 0) :]
+        known[start] = _parse_from_header("\n" * above.count("\n") + below, name, start >= 0)
+    if name.isdecimal() and 0 < int(name) <= len(known[start].labels) and known[start].find(name) is not None:
+        warn(
+            f'column = "{name}" is taken for a name, so the first row that holds {name} is the header; '
+            f"for the column at position {name}, write column = {name}"
+        )
     return known[start]
 
 
+def _parse_from_header(text: str, name: str, starts_with_header: bool) -> "Table":
+    """Names such as 10 and 20 look like data, so each is marked as text while the table is parsed."""
+    lines = text.split("\n")
+    filled = [k for k, line in enumerate(lines) if line.strip()]
+    first = next((k for k in filled if starts_with_header or not lines[k].startswith("#")), 0)
+    candidates = [first]
+    if first and not starts_with_header:  # the header may be the last comment, if it fits the numbers below
+        comment, row = (_CELL.findall(line) for line in lines[first - 1 : first + 1])
+        fits = len(comment) == len(row) and all(map(is_literal, row))
+        candidates.insert(0 if fits else 1, first - 1)
+    for k in candidates:
+        line = re.sub(r'^# *(?=")', "", lines[k])
+        if starts_with_header or name in _CELL.findall(line) or f'"{name}"' in line:
+            lines[k] = _NUMBER_START.sub(_MARK, line)
+            table = parse("\n".join(lines), [_NUMBER_START.sub(_MARK, name)])
+            return replace(table, labels=tuple(label.replace(_MARK, "") for label in table.labels))
+    return parse(text, [name])
+
+
 def parse(text: str, expected: Sequence[str]) -> "Table":
-    """Nobody reads notes here, so a row that may have lost its values is an error."""
+    """A solver's table. Whatever would draw a note in a user's table, such as a skipped row, is an error."""
     from dsht.tables.parsing import delimited, tabulation  # late, as NumPy would slow the start of children
 
     source = "the table"
@@ -52,7 +84,7 @@ def parse(text: str, expected: Sequence[str]) -> "Table":
 
 
 def column_of(table: "Table", name: str | int) -> list[float]:
-    """A table allows blanks and stars for missing values. From a solver, only nan and inf will do."""
+    """A column's numbers. Blanks and stars, which a user's table may have for missing values, are errors."""
     if isinstance(name, int):
         column = position(name, len(table.labels), "column")
     elif (found := table.find(name)) is not None:
