@@ -9,17 +9,25 @@ import numpy as np
 from dsht.errors import ModelError, StoreError, listing, warn
 from dsht.graph.task import entries_of
 from dsht.models import Model, PostFailed, RunFailed, Unavailable
+from dsht.models.python.fingerprint import FUNCTION, FUNCTION_AND_DATA
 from dsht.store import Entry, Header, ModelVersion, RunTable, StoreWriter
 from dsht.surrogate.derivatives import derivatives_of
 
 
 def changed_parts(old: dict[str, str] | None, new: dict[str, str] | None) -> list[str]:
     """Where two fingerprints differ; nowhere, if one is not known."""
-    return (
-        sorted(part for part in old.keys() | new.keys() if old.get(part) != new.get(part))
-        if old and new
-        else []
-    )
+    if not (old and new):
+        return []
+    changed = {part for part in old.keys() | new.keys() if old.get(part) != new.get(part)}
+    # Stores of dsht 0.2.0 lack the better digest of a callable. Where both sides have it, it alone decides.
+    if FUNCTION_AND_DATA in old and FUNCTION_AND_DATA in new:
+        changed = changed | {FUNCTION} if FUNCTION_AND_DATA in changed else changed - {FUNCTION}
+    return sorted(changed - {FUNCTION_AND_DATA})
+
+
+def is_same_model(old: dict[str, str] | None, new: dict[str, str] | None) -> bool:
+    """Whether two fingerprints agree, or both are unknown."""
+    return bool(old) == bool(new) and not changed_parts(old, new)
 
 
 def has_runs_of_its_model(table: RunTable) -> bool:
@@ -46,7 +54,8 @@ def with_model(header: Header, version: ModelVersion) -> tuple[tuple[ModelVersio
     """The header's models with this one among them, and its number."""
     models = list(header.models)
     number = next(
-        (k for k, known in enumerate(models) if known.fingerprint == version.fingerprint), len(models)
+        (k for k, known in enumerate(models) if is_same_model(known.fingerprint, version.fingerprint)),
+        len(models),
     )
     threaded = version.threaded or any(known.threaded for known in models[number : number + 1])
     models[number : number + 1] = [replace(version, threaded=threaded)]

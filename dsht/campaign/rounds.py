@@ -12,7 +12,13 @@ from typing import Any
 import numpy as np
 
 from dsht.basis import Array
-from dsht.campaign.changes import has_runs_of_its_model, reconcile, warn_of_absent_outputs, with_model
+from dsht.campaign.changes import (
+    has_runs_of_its_model,
+    is_same_model,
+    reconcile,
+    warn_of_absent_outputs,
+    with_model,
+)
 from dsht.campaign.stored import CampaignStore
 from dsht.design import Analysis, Evidence, Sample
 from dsht.errors import suggestion
@@ -126,7 +132,7 @@ class Driver:
         fingerprint = None if is_last else model.fingerprint()
         version = ModelVersion(str(model), fingerprint, model.shares_state and options.backend.is_threaded)
         # If the model has never given a value, its failures are its own fault, so they are made again.
-        is_mended = not writer.state.done.any() or writer.header.fingerprint != fingerprint
+        is_mended = not writer.state.done.any() or not is_same_model(writer.header.fingerprint, fingerprint)
         mixes = reconcile(writer, model, version, options.accept_changed_model, options.retry_failed)
         faults, is_mended = writer.state.faults(), is_mended and not has_runs_of_its_model(writer)
         own = [run for run in faults if is_mended and writer.state.models[run] >= 0]

@@ -11,8 +11,8 @@ from urllib.parse import urlsplit
 
 from dsht.errors import ModelError, listing, suggestion, whole_number
 from dsht.models.base import Model, RunFailed, Setting, Unavailable, as_timeout
+from dsht.models.digests import digest
 from dsht.models.gradients import from_pair
-from dsht.models.python.fingerprint import digest
 from dsht.models.reasons import shorten
 from dsht.models.umbridge_client import Client
 

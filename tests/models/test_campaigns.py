@@ -1,12 +1,16 @@
 """Executables and files as models of whole campaigns."""
 
+import warnings
 from pathlib import Path
 
 import pytest
+from distributed import Client, LocalCluster
 from scipy import stats
 
 import dsht
 from dsht.models import from_table
+from dsht.models.python import function
+from dsht.models.python.fingerprint import fingerprint_of
 
 AB = {"a": stats.uniform(), "b": stats.uniform()}
 SUM = "{{ a + 2 * b }}"
@@ -15,6 +19,57 @@ SUM = "{{ a + 2 * b }}"
 @pytest.fixture(autouse=True)
 def folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture(params=["threads", "timeout", "client"])
+def options(request):
+    if request.param != "client":
+        yield {"timeout": 60} if request.param == "timeout" else {}
+        return
+    loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "protocol": "tcp://"}
+    with LocalCluster(n_workers=1, processes=False, **loopback) as cluster, Client(cluster) as client:
+        yield {"client": client}
+
+
+@pytest.mark.parametrize("has_old_store", [False, True])
+def test_a_change_of_the_data_that_a_function_reads_draws_a_warning(monkeypatch, options, has_old_store):
+    parameters, log = {"k": 1}, []
+
+    def model(x):
+        y = [0.0]
+        y[0] = parameters["k"] * x[0]
+        log.append(x)
+        return y[0]
+
+    def sample(runs, **more):
+        dsht.Campaign(AB, dsht.Scatter(runs), "s.zarr").sample(model, **options, **more)
+
+    with warnings.catch_warnings(action="error", category=dsht.DshtWarning):
+        with monkeypatch.context() as patch:
+            if has_old_store:
+                patch.setattr(
+                    function, "fingerprint_of", lambda f: {"function": fingerprint_of(f)["function"]}
+                )
+            sample(8)
+        model([0.5, 0.5])
+        sample(8)
+        parameters["k"] = 100
+        with pytest.warns(dsht.DshtWarning, match=r"the model has changed \(function\)"):
+            sample(8)
+        sample(9, accept_changed_model=True)
+        sample(10)
+
+
+@pytest.mark.filterwarnings("error::dsht.DshtWarning")
+def test_a_log_that_another_function_fills_is_no_change():
+    log = []
+
+    def record(entries, x):
+        entries.append(x)
+
+    for runs in (8, 9):
+        dsht.Campaign(AB, dsht.Scatter(runs), "s.zarr").sample(lambda x: record(log, x) or x[0])
+    assert len(log) == 9
 
 
 def test_whole_numbers_reach_a_template_without_a_point():

@@ -7,6 +7,7 @@ import pytest
 
 from dsht import Command, UMBridge
 from dsht.models import as_model, from_table
+from dsht.models.python.fingerprint import FUNCTION_AND_DATA
 
 STUDY = {
     "in.txt": "a = {{ a }}\nb = {{ '%.8e' % b }}\n",
@@ -75,7 +76,11 @@ RELEASED = {
 def test_a_released_fingerprint(ready, kind):
     write_study()
     make, fingerprint = RELEASED[kind]
-    assert ready(make()).fingerprint() == fingerprint
+    found = ready(make()).fingerprint()
+    assert found.keys() - fingerprint.keys() == (
+        {FUNCTION_AND_DATA} if kind in ("callable", "child") else set()
+    )
+    assert {part: found[part] for part in fingerprint} == fingerprint
 
 
 def test_a_servers_released_fingerprint():

@@ -14,7 +14,7 @@ from dsht.errors import warn
 from dsht.models.base import Unavailable
 from dsht.models.command.number_format import check_rounding
 from dsht.models.command.templates import Template
-from dsht.models.python.fingerprint import digest, digest_file
+from dsht.models.digests import digest, digest_file
 from dsht.models.python.sources import Sources
 
 _SCRIPTS = {".py", ".sh", ".bash", ".pl", ".r", ".jl", ".m", ".rb", ".js", ".tcl", ".lua", ".awk", ".jar"}

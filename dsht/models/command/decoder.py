@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import Any, Self
 
 from dsht.models.command import dakota
+from dsht.models.digests import digest
 from dsht.models.processes.supervisor import STDOUT
-from dsht.models.python.fingerprint import digest
 from dsht.models.readers.rules import OutputFile, Rule, inside, read_text, read_whole
 from dsht.models.reasons import shorten
 

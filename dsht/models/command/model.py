@@ -21,10 +21,10 @@ from dsht.models.command.decoder import Decoder, non_finite
 from dsht.models.command.mpi import Launch
 from dsht.models.command.number_format import as_number_format, check_rounding
 from dsht.models.command.templates import Template
+from dsht.models.digests import digest
 from dsht.models.gradients import derivatives_among, from_names, no_derivatives
 from dsht.models.processes.pool import ProcessPool
 from dsht.models.processes.supervisor import STDERR, STDOUT, Exit, ProcessSpec
-from dsht.models.python.fingerprint import digest
 from dsht.models.reasons import describe_exit
 
 if TYPE_CHECKING:

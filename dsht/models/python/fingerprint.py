@@ -1,120 +1,113 @@
-"""Digests of a model's code, which change when its meaning does.
+"""The fingerprint of a Python callable: its code, the user's functions that it calls, and the data they read.
 
-Python is digested by its syntax tree, so comments, docstrings and layout do not count. Stores hold
-these digests, so the digest of unchanged code must never change.
+It has two digests. The first is that of dsht 0.1.0 and 0.2.0, which only guesses what data is read, and must
+never change, since stores hold it. The second uses `DataFlow`, and decides wherever both sides have it.
 """
 
 import ast
 import dis
-import hashlib
 import inspect
 import linecache
-import warnings
-from collections.abc import Iterator
+from collections import deque
+from collections.abc import Callable, Iterator
+from contextlib import suppress
 from functools import lru_cache, partial
 from numbers import Number
-from pathlib import Path
 from types import CodeType, FunctionType, MethodType, ModuleType
 from typing import Any
 
+from dsht.models.digests import canonical, digest, parse
+from dsht.models.python.data_flow import (
+    WHOLE,
+    DataFlow,
+    Scalar,
+    closure_of,
+    is_library,
+    namespaces,
+    unwrapped,
+)
 from dsht.models.serialization import is_installed
 
-_MOST_PARTS = 10_000  # of a callable's data; what lies beyond is not looked at
-_LARGEST_ARRAY = 2**23  # bytes
+FUNCTION, FUNCTION_AND_DATA = "function", "function and the data that it reads"
+
+# How many values are digested, and arrays of how many bytes. All four are set by judgement, to save time.
+_OLD_MAX_VALUES, _OLD_MAX_BYTES = 10_000, 2**23
+_MAX_VALUES, _MAX_BYTES = 1_000_000, 2**28
 _STORES = ("STORE_GLOBAL", "STORE_DEREF", "STORE_ATTR")
 _MUTATORS = {"append", "extend", "add", "update", "pop", "insert", "setdefault"}
 
-
-def digest(data: bytes | str) -> str:
-    raw = data.encode(errors="backslashreplace") if isinstance(data, str) else data
-    return hashlib.sha256(raw).hexdigest()[:16]
+# A word for an object, the objects in it, and the names that the code which reads those uses.
+Contents = tuple[str, list[Any], set[str]]
 
 
-def digest_file(path: Path) -> str:
-    with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()[:16]
+def fingerprint_of(function: Any) -> dict[str, str]:
+    parts = {FUNCTION: _digest_all(function, _old_contents, _OLD_MAX_VALUES)}
+    with suppress(Exception):  # unknown bytecode or an unusual object must not keep a model from running
+        parts[FUNCTION_AND_DATA] = _digest_all(function, partial(_contents, DataFlow(function)), _MAX_VALUES)
+    return parts
 
 
-def digest_source(source: bytes, *, script: bool = False) -> str:
-    tree = parse(source)
-    return digest(source if tree is None else _canonical(tree if script else without_main(tree)))
-
-
-def digest_callable(function: Any) -> str:
-    """Covers the code, the user's functions that it calls, and the plain data that those only read."""
+def _digest_all(function: Any, contents: Callable[[Any, set[str]], Contents], limit: int) -> str:
     words: list[str] = []
     seen = {}
     waiting: list[tuple[Any, set[str]]] = [(function, set())]
-    while waiting and len(words) < _MOST_PARTS:
+    while waiting and len(words) < limit:
         thing, names = waiting.pop()
-        if isinstance(thing, bool | int | float | complex | str | bytes | None):
+        if isinstance(thing, Scalar):
             words.append(hex(thing) if isinstance(thing, int) else repr(thing))
         elif id(thing) not in seen:
             seen[id(thing)] = thing  # held, so that no other object takes its id
-            word, parts, names = _parts(thing, names)
+            word, parts, names = contents(thing, names)
             words.append(word)
-            waiting += [(part, names) for part in parts[:_MOST_PARTS]]
+            waiting += [(part, names) for part in parts[:limit]]
     return digest("\n".join(words))
 
 
-@lru_cache(maxsize=16)
-def parse(source: bytes | str) -> ast.Module | None:
-    """The syntax tree, or None if the source has errors."""
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            return ast.parse(source)
-    except (SyntaxError, ValueError, RecursionError, MemoryError):
-        return None
+def _contents(flow: DataFlow, thing: Any, names: set[str]) -> Contents:
+    """Everything in an object but what the model writes to."""
+    import numpy as np  # here, since child processes start without NumPy
+
+    if isinstance(thing, dict | list | set | deque | np.ndarray) and flow.writes(thing, WHOLE):
+        return "written", [], names
+    if isinstance(thing, FunctionType) and thing in flow.functions:
+        read = [value for owner, name, value in _variables(thing) if not flow.writes(owner, name)]
+        return _canonical_code(thing), [*read, thing.__defaults__, thing.__kwdefaults__], names
+    if isinstance(thing, partial):
+        return "partial", [thing.func, thing.args, thing.keywords], names
+    if isinstance(thing, dict):
+        return "dict", [item for item in thing.items() if not flow.writes(thing, item[0])], names
+    if isinstance(thing, tuple | list | deque):
+        return f"sequence of {len(thing)}", list(thing), names
+    if isinstance(thing, set | frozenset):
+        return "set", sorted((entry for entry in thing if isinstance(entry, Scalar)), key=repr), names
+    if isinstance(thing, np.ndarray | np.generic) and thing.nbytes <= _MAX_BYTES:
+        values = thing.tolist() if thing.dtype.hasobject else digest(thing.tobytes())
+        return f"{thing.shape} {thing.dtype}", [values], names
+    if isinstance(thing, FunctionType | MethodType | range | Number | np.ndarray):
+        return _old_contents(thing, names)
+    word, code, guessed = _object_contents(thing, names)
+    if not _is_library_module(thing):
+        for owner, space in namespaces(thing):
+            for name in sorted(space.keys() & (flow.names | guessed.keys())):
+                if not (name.startswith("__") or flow.writes(owner, name)):
+                    is_written_slot = inspect.ismemberdescriptor(space[name]) and flow.writes(thing, name)
+                    code.append(None if is_written_slot else (name, unwrapped(space[name], thing)))
+    return word, code, names
 
 
-def without_main(tree: ast.Module) -> ast.Module:
-    """A module as it is imported: without the body of `if __name__ == "__main__":`."""
-    body: list[ast.stmt] = []
-    for node in tree.body:
-        is_main = isinstance(node, ast.If) and ast.unparse(node.test) == "__name__ == '__main__'"
-        body += node.orelse if isinstance(node, ast.If) and is_main else [node]
-    return ast.Module(body, [])
-
-
-def _canonical(tree: ast.AST) -> str:
-    """Like `ast.dump`, but the same in every version of Python, and without recursion."""
-    words = []
-    waiting: list[Any] = [tree]
-    while waiting:
-        node = waiting.pop()
-        if isinstance(node, ast.Constant):
-            words.append(ascii(node.value))
-        elif isinstance(node, ast.AST):
-            fields = [(name, value) for name, value in ast.iter_fields(node) if value not in (None, [])]
-            words.append(f"{type(node).__name__}({','.join(name for name, _ in fields)})")
-            waiting += [value for _, value in fields]
-        elif isinstance(node, list):
-            items = [item for item in node if not _is_docstring(item)]
-            if node and isinstance(node[0], ast.FormattedValue):  # some versions end a format with ""
-                items = [item for item in items if getattr(item, "value", None) != ""]
-            words.append(f"[{len(items)}")
-            waiting += items
-        else:
-            words.append(ascii(node))
-    return " ".join(words)
-
-
-def _is_docstring(node: Any) -> bool:
-    return isinstance(node, ast.Expr) and isinstance(node.value, ast.Constant)
-
-
-def _parts(thing: Any, names: set[str]) -> tuple[str, list[Any], set[str]]:
-    """A word for `thing`, its parts, and the names used by the code that reads those."""
+def _old_contents(thing: Any, names: set[str]) -> Contents:
     import numpy as np
 
     if isinstance(thing, FunctionType):
-        return _function_parts(thing)
+        if is_library(thing):
+            return thing.__qualname__, [getattr(thing, "__wrapped__", None)], set()
+        names, stored, _ = _usage(thing.__code__)
+        values = [value for _, name, value in _variables(thing) if name not in stored]
+        values += [*(thing.__defaults__ or ()), *(thing.__kwdefaults__ or {}).values()]
+        return _canonical_code(thing), [v for v in values if _is_counted(v, thing)], names - stored
     if isinstance(thing, partial):
-        return (
-            "partial",
-            [thing.func, *_read_only(thing.func, [*thing.args, *thing.keywords.values()])],
-            names,
-        )
+        values = [*thing.args, *thing.keywords.values()]
+        return "partial", [thing.func, *(v for v in values if _is_counted(v, thing.func))], names
     if isinstance(thing, MethodType):
         return "method", [thing.__func__, thing.__self__], names
     if isinstance(thing, tuple | list):
@@ -124,56 +117,55 @@ def _parts(thing: Any, names: set[str]) -> tuple[str, list[Any], set[str]]:
     if isinstance(thing, dict):
         return "dict", [*thing, *thing.values()], names
     if isinstance(thing, np.ndarray | np.generic):
-        plain = thing.dtype.kind in "biufc" and thing.nbytes <= _LARGEST_ARRAY
+        plain = thing.dtype.kind in "biufc" and thing.nbytes <= _OLD_MAX_BYTES
         return f"{thing.shape} {digest(thing.tobytes()) if plain else ''}", [], names
-    if isinstance(thing, ModuleType):
-        own = not is_installed(getattr(thing, "__file__", None) or __file__)
-        return "module", [vars(thing)[name] for name in sorted(names & set(vars(thing))) if own], names
+    word, code, attributes = _object_contents(thing, names)
+    return word, [*code, *attributes.values()], names
+
+
+def _object_contents(thing: Any, names: set[str]) -> tuple[str, list[Any], dict[str, Any]]:
+    """A word for a module, class or instance; its code; and the attributes that seem to be only read."""
+    import numpy as np
+
     kind = thing if isinstance(thing, type) else type(thing)
+    attributes = {} if thing is kind or _is_library_module(thing) else getattr(thing, "__dict__", {})
+    named = {name: attributes[name] for name in sorted(names & attributes.keys())}
+    if isinstance(thing, ModuleType):
+        return "module", [], named
     methods = [
         method
         for base in kind.__mro__
         for name, method in sorted(vars(base).items())
-        if isinstance(method, FunctionType) and not _is_library(method) and name != "__init__"
+        if isinstance(method, FunctionType) and not is_library(method) and name != "__init__"
     ]
-    if not methods:  # a library's object, such as a ufunc or a cache around the user's function
+    if not methods:  # a namespace, or a library's object such as a cache around the user's function
         wrapped = inspect.getattr_static(thing, "__wrapped__", None)
-        settings = {} if thing is kind else getattr(thing, "__dict__", {})  # of a namespace, say
-        read = [settings[name] for name in sorted(names & settings.keys())]
-        return thing.__name__ if isinstance(thing, np.ufunc) else kind.__qualname__, [wrapped, *read], names
+        return thing.__name__ if isinstance(thing, np.ufunc) else kind.__qualname__, [wrapped], named
     stored = {name for method in methods for name in _usage(method.__code__)[1]}
-    attributes = {} if thing is kind else getattr(thing, "__dict__", {})
-    values = [value for name, value in sorted(attributes.items()) if name not in stored]
-    for method in methods:
-        values = _read_only(method, values)
-    return "object", [*methods, *values], names
+    read = {
+        name: value
+        for name, value in sorted(attributes.items())
+        if name not in stored and all(_is_counted(value, method) for method in methods)
+    }
+    return "object", methods, read
 
 
-def _function_parts(function: FunctionType) -> tuple[str, list[Any], set[str]]:
-    code = function.__code__
-    if _is_library(function):
-        return function.__qualname__, [getattr(function, "__wrapped__", None)], set()
-    names, stored, _ = _usage(code)
-    scope = {name: function.__globals__[name] for name in names if name in function.__globals__}
-    for name, cell in zip(code.co_freevars, function.__closure__ or (), strict=True):
-        try:
-            scope[name] = cell.cell_contents
-        except ValueError:  # not assigned yet
-            continue
-    values = [value for name, value in sorted(scope.items()) if name not in stored and name[:2] != "__"]
-    values += [*(function.__defaults__ or ()), *(function.__kwdefaults__ or {}).values()]
-    return _canonical_code(function), _read_only(function, values), names - stored
+def _is_library_module(thing: Any) -> bool:
+    return isinstance(thing, ModuleType) and is_installed(getattr(thing, "__file__", None) or __file__)
 
 
-def _is_library(function: FunctionType) -> bool:
-    file = function.__code__.co_filename
-    return file.startswith("<frozen") or is_installed(file)
+def _variables(function: FunctionType) -> list[tuple[Any, str, Any]]:
+    """The owner, name and value of each global and closure variable that a function uses, sorted by name."""
+    scope = function.__globals__
+    found = {name: (scope, name, scope[name]) for name in _usage(function.__code__)[0] if name in scope}
+    found |= {name: (cell, name, value) for cell, name, value in closure_of(function)}
+    return [found[name] for name in sorted(found) if not name.startswith("__")]
 
 
-def _read_only(function: Any, values: list[Any]) -> list[Any]:
-    """Leave out lists and dicts if the function may write to them: they are its logs and caches."""
+def _is_counted(value: Any, function: Any) -> bool:
+    """The rule of dsht 0.2.0: a function that writes to any container has all lists and dicts left out."""
     writes = isinstance(function, FunctionType) and _usage(function.__code__)[2]
-    return [value for value in values if not (writes and isinstance(value, list | dict))]
+    return not (writes and isinstance(value, list | dict))
 
 
 @lru_cache(maxsize=256)
@@ -199,7 +191,7 @@ def _canonical_code(function: FunctionType) -> str:
         (code.co_firstlineno, code.co_name)
     )
     if found and len(found) == 1:
-        return _canonical(found[0].args) + _canonical(ast.Module(found[0].body, []))
+        return canonical(found[0].args) + canonical(ast.Module(found[0].body, []))
     words = []
     for part in _nested(code):
         constants = [c for c in part.co_consts if not isinstance(c, CodeType)]

@@ -15,7 +15,7 @@ from dsht.models.gradients import from_pair, without_gradient
 from dsht.models.processes.pool import Process, ProcessPool
 from dsht.models.processes.supervisor import ProcessSpec
 from dsht.models.python.child import Loaded
-from dsht.models.python.fingerprint import digest_callable
+from dsht.models.python.fingerprint import fingerprint_of
 from dsht.models.python.signatures import Caller
 from dsht.models.python.sources import NamedFunction
 from dsht.models.reasons import as_failure, describe, describe_exit, location
@@ -62,7 +62,7 @@ class Function(Model):
 
     def fingerprint(self) -> dict[str, str]:
         by_name = self._caller is not None and self._caller.by_name
-        return {"function": digest_callable(self.function)} | (_BY_NAME if by_name else {})
+        return fingerprint_of(self.function) | (_BY_NAME if by_name else {})
 
     def isolated(self) -> Model:
         child = ChildFunction(PickledFunction(self.function), self.vectorized, setting=self._setting)
@@ -74,7 +74,7 @@ class PickledFunction:
     """A callable of this process, ready to be loaded by another."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
-        self._pickled, self._digest = pack(function), digest_callable(function)
+        self._pickled, self._fingerprint = pack(function), fingerprint_of(function)
 
     def __str__(self) -> str:
         return "the function"
@@ -83,7 +83,7 @@ class PickledFunction:
         return unpack(self._pickled)
 
     def fingerprint(self, imported: dict[str, str]) -> dict[str, str]:
-        return {"function": self._digest}
+        return self._fingerprint
 
 
 class ChildFunction(Model):

@@ -19,7 +19,7 @@ from typing import Any, Self
 
 from dsht.errors import suggestion
 from dsht.models.base import RunFailed
-from dsht.models.python.fingerprint import digest, digest_file, digest_source, parse, without_main
+from dsht.models.digests import digest, digest_file, digest_source, parse, without_main
 from dsht.models.serialization import is_installed
 
 
