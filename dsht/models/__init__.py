@@ -1,6 +1,7 @@
 """The ways to call a model: a Python function, an executable, a UM-Bridge server."""
 
 import copy
+import inspect
 import os
 from collections.abc import Mapping
 from pathlib import Path
@@ -25,29 +26,18 @@ __all__ = [
     "from_table",
 ]
 
+# The keys of [model] that go with each kind of model. Most are the arguments of its class.
 _KEYS = {
-    "function": ("vectorized", "timeout", "cores", "gradients"),
-    "command": (
-        "templates",
-        "files",
-        "outputs",
-        "dakota",
-        "timeout",
-        "cores",
-        "ranks",
-        "keep",
-        "number_format",
-        "post",
-        "gradients",
-    ),
-    "url": ("name", "config", "timeout", "retries", "gradients"),
+    "function": ("function", "vectorized", "timeout", "cores", "gradients"),
+    "command": (*inspect.signature(Command).parameters, "gradients"),
+    "url": (*inspect.signature(UMBridge).parameters, "gradients"),
 }
 
 
 def as_model(
     model: Any, *, vectorized: bool = False, timeout: float | None = None, gradients: bool = False
 ) -> Model:
-    """A callable or a `Model`, as a `Model`. Only a process can be timed out, so `timeout` isolates."""
+    """A callable as a `Model`. With a `timeout` it runs in a process, since a thread cannot be ended."""
     if vectorized not in (True, False):
         raise TypeError(f"vectorized must be True or False, not {vectorized!r}")
     timeout = as_timeout(timeout)
@@ -57,20 +47,17 @@ def as_model(
         model = Function(model, bool(vectorized))
     if vectorized and not model.vectorized:
         raise ValueError(f"{model!r} takes one point at a time, so it cannot be vectorized")
-    if not isinstance(gradients, bool):
-        raise TypeError(f"gradients must be true or false, not {repr(gradients)[:80]}")
     if timeout is not None and isinstance(model, Function):
         model = model.isolated()
-    if gradients:
+    if as_flag("gradients", gradients):
         model = copy.copy(model)
         model.gradients = True
-    if timeout is None:
-        return model
-    if not isinstance(model, Command | ChildFunction | UMBridge):
-        raise TypeError(f"{model!r} cannot be given a timeout")
-    limited = copy.copy(model)
-    limited.timeout = timeout
-    return limited
+    if timeout is not None:
+        if not isinstance(model, Command | ChildFunction | UMBridge):
+            raise TypeError(f"{model!r} cannot be given a timeout")
+        model = copy.copy(model)
+        model.timeout = timeout
+    return model
 
 
 def from_table(table: Mapping[str, Any], folder: Path) -> Model:
@@ -80,7 +67,7 @@ def from_table(table: Mapping[str, Any], folder: Path) -> Model:
     kinds = [kind for kind in _KEYS if kind in table]
     if len(kinds) > 1:
         raise ValueError(f"[model] has both {kinds[0]} and {kinds[1]}; choose one")
-    known = dict.fromkeys(key for kind in kinds or _KEYS for key in (kind, *_KEYS[kind]))
+    known = dict.fromkeys(key for kind in kinds or _KEYS for key in _KEYS[kind])
     for key in table:
         if key not in known:
             if owners := [kind for kind, keys in _KEYS.items() if key in keys]:

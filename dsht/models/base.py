@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from dsht.inputs import Inputs
 
 # Probabilities spread over (0, 1) by the golden ratio, so that no quantile is a round number.
-_LEVELS = [k * 0.6180339887498949 % 1 for k in range(1, 13)]
+_SAMPLE_PROBABILITIES = [k * 0.6180339887498949 % 1 for k in range(1, 13)]
 
 
 class RunFailed(Exception):
@@ -37,7 +37,7 @@ class PostFailed(RunFailed):
 class Unavailable(Exception):
     """The model could not be run at all: a full disk, a server that is gone, a stop on request.
 
-    That says nothing about the point, so the campaign stops and the run stays missing.
+    The point is not at fault, so the campaign stops and the run stays missing.
     """
 
 
@@ -51,9 +51,9 @@ class Setting:
     store: str = ""  # the store's id, which kept run folders are labelled with
     samples: tuple[tuple[float, ...], ...] = ()  # a few typical points, to try templates with
     fractional: bool = False  # whether a discrete input takes values that are not whole numbers
-    varying: tuple[str, ...] = ()  # the inputs by which a gradient has a derivative
-    has_gradients: bool = False  # whether the store holds some
-    choices: dict[str, dict[float, Any]] = field(default_factory=dict)  # each one's values, by coordinate
+    varying: tuple[str, ...] = ()  # the inputs for which a gradient has an entry
+    has_gradients: bool = False  # whether the store holds gradients
+    choices: dict[str, dict[float, Any]] = field(default_factory=dict)  # labels, by input and coordinate
 
     @classmethod
     def of(cls, inputs: Inputs, folder: Path, store: str) -> Setting:
@@ -62,7 +62,7 @@ class Setting:
         from dsht.basis import Choice, Fixed
 
         distinct = {id(basis): basis for basis in inputs.bases}
-        quantiles = {key: basis.quantile(np.array(_LEVELS)) for key, basis in distinct.items()}
+        quantiles = {key: basis.quantile(np.array(_SAMPLE_PROBABILITIES)) for key, basis in distinct.items()}
         whole, fractional = dict.fromkeys(distinct, False), False
         for key, basis in distinct.items():
             if isinstance(basis, Fixed):
@@ -70,7 +70,7 @@ class Setting:
             elif isinstance(basis, Choice):
                 whole[key] = True
             elif basis.is_discrete:
-                # A distribution either lists its values, or has them one apart, and then any of them tells.
+                # A distribution either lists its values, or has them one apart, like its quantiles.
                 listed = basis.describe().get("distribution", {}).get("atoms", [])
                 whole[key] = all(float(value).is_integer() for value in (*listed, *quantiles[key]))
                 fractional |= not whole[key]
@@ -103,11 +103,11 @@ class Model(ABC):
     """A way to get outputs for points. It is sent to workers, and called from many threads at once."""
 
     vectorized: bool = False
-    gradients: bool = False  # whether runs are asked for derivatives too, which no fingerprint shows
+    gradients: bool = False  # whether runs are asked for derivatives too; no part of the fingerprint
     output_names: tuple[str, ...] = ()  # if they are known before any run
     cores: int = 1  # of a worker, for each run
     shares_state: bool = False  # whether concurrent runs are threads that share Python variables
-    certain: bool = True  # whether a new fingerprint proves a new model; if not, it only draws a warning
+    certain: bool = True  # whether a changed fingerprint is an error, and not only a warning
 
     @abstractmethod
     def prepare(self, setting: Setting) -> Model:
@@ -140,7 +140,7 @@ class Model(ABC):
         return None
 
     def isolated(self) -> Model:
-        """The same model, such that a crash in it does not take the calling process along."""
+        """The same model, such that a crash in it does not end the calling process."""
         return self
 
     def stop(self) -> None:  # noqa: B027
@@ -152,7 +152,7 @@ class Model(ABC):
 
 def as_flag(name: str, value: Any) -> bool:
     if not isinstance(value, bool):
-        raise TypeError(f"{name} must be true or false, not {value!r}")
+        raise TypeError(f"{name} must be true or false, not {repr(value)[:80]}")
     return value
 
 

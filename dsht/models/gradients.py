@@ -1,6 +1,6 @@
 """What a model with gradients returns, as outputs and their derivatives by name.
 
-A run whose gradient is amiss keeps its values. NumPy is imported late, since the fork server needs none.
+A run whose gradient is unusable keeps its values. NumPy is imported late, since the fork server needs none.
 """
 
 from collections.abc import Iterable
@@ -12,7 +12,7 @@ from dsht.models.reasons import shorten
 
 
 def from_pair(returned: Any, runs: int | None, setting: Setting) -> dict[Any, Any]:
-    """From a function's `(value, gradient)`."""
+    """The outputs and derivatives in a function's `(value, gradient)`."""
     from dsht.surrogate.derivatives import with_gradients
 
     if not isinstance(returned, tuple | list) or len(returned) != 2:
@@ -27,7 +27,7 @@ def from_pair(returned: Any, runs: int | None, setting: Setting) -> dict[Any, An
 
 
 def without_gradient(returned: Any, runs: int | None, setting: Setting) -> Any:
-    """What a function returned although gradients are off. Once they have been on, it may still be a pair."""
+    """The value, while gradients are off. A pair is accepted if the store has gradients from earlier runs."""
     if not isinstance(returned, tuple | list) or len(returned) != 2:
         return returned
     from dsht.surrogate.outputs import Outputs
@@ -45,7 +45,7 @@ def without_gradient(returned: Any, runs: int | None, setting: Setting) -> Any:
 
 
 def derivatives_among(names: Iterable[str], setting: Setting) -> dict[str, Any]:
-    """Those of a solver's outputs that are called like the derivative of another, each with its key."""
+    """Those of a solver's outputs that are named as a derivative, such as dlift/dx1, each with its key."""
     from dsht.surrogate.outputs import Derivative
 
     given = dict.fromkeys(names)
@@ -54,7 +54,7 @@ def derivatives_among(names: Iterable[str], setting: Setting) -> dict[str, Any]:
 
 
 def from_names(outputs: dict[str, Any], reason: str, setting: Setting) -> tuple[dict[Any, Any], str]:
-    """A solver's outputs with the derivatives marked, and the reason for what they lack."""
+    """A solver's outputs with the derivatives marked, and the reason if any is missing."""
     keys = derivatives_among(outputs, setting)
     if outputs and not keys and not reason:
         reason = no_derivatives(next(iter(outputs)), setting)

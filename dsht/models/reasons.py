@@ -9,7 +9,7 @@ from pathlib import Path
 from dsht.models.base import RunFailed, Unavailable
 from dsht.models.serialization import is_installed
 
-_LONGEST = 600  # characters of a stored reason
+_MAX_REASON_LENGTH = 600  # characters; set by judgement
 
 
 def as_failure(error: BaseException) -> RunFailed | Unavailable:
@@ -60,7 +60,7 @@ def describe_exit(status: int) -> str:
 
 def shorten(text: str) -> str:
     """One printable line, with the middle left out if it is long."""
-    if len(text) > _LONGEST:
-        text = f"{text[: _LONGEST // 2]} … {text[-_LONGEST // 2 :]}"
+    if len(text) > _MAX_REASON_LENGTH:
+        text = f"{text[: _MAX_REASON_LENGTH // 2]} … {text[-_MAX_REASON_LENGTH // 2 :]}"
     line = " | ".join(filter(None, (part.strip() for part in text.splitlines())))
     return "".join(character if character.isprintable() else " " for character in line)

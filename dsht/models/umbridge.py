@@ -14,12 +14,12 @@ from dsht.models.base import Model, RunFailed, Setting, Unavailable, as_timeout
 from dsht.models.digests import digest
 from dsht.models.gradients import from_pair
 from dsht.models.reasons import shorten
-from dsht.models.umbridge_client import Client
+from dsht.models.umbridge_client import UMBridgeClient
 
 if TYPE_CHECKING:
     from dsht.basis import Array
 
-# Seconds for the list of models, without a `timeout`; chosen, not measured. The other questions have no such
+# Seconds for the list of models, without a `timeout`; set by judgement. The other requests have no such
 # limit, since a load balancer may queue a batch job to answer them.
 _INFO_TIMEOUT = 30.0
 
@@ -100,12 +100,12 @@ class UMBridge(Model):
         if not (self.gradients and named):
             return named.get("y", named)
         try:
-            slopes = {
+            jacobians = {
                 names[k]: self._jacobian(request, k, len(part)) for k, part in enumerate(outputs) if part
             }
         except (RunFailed, Unavailable) as error:  # the values are finished, and must not be lost
             raise RunFailed(f"no gradient: {error}", named) from None
-        return from_pair((named, slopes), None, self._setting)
+        return from_pair((named, jacobians), None, self._setting)
 
     def _jacobian(self, request: dict[str, Any], output: int, length: int) -> Array:
         """`(inputs,)` or `(inputs, length)`: by rows or by columns, whichever takes fewer requests."""
@@ -141,8 +141,10 @@ class UMBridge(Model):
     def resume(self) -> None:
         self._client = self._new_client()
 
-    def _new_client(self) -> Client:
-        return Client(self.url, {"name": self.name, "config": self.config}, self.timeout, self.retries)
+    def _new_client(self) -> UMBridgeClient:
+        return UMBridgeClient(
+            self.url, {"name": self.name, "config": self.config}, self.timeout, self.retries
+        )
 
     def _input_sizes(self) -> list[int]:
         # Few retries, since a mistyped address should show soon.

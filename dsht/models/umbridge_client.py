@@ -1,4 +1,8 @@
-"""Requests to a UM-Bridge server, and who is to blame when one fails: the point or the server."""
+"""Requests to a UM-Bridge server, and whether the point or the server is at fault when one fails.
+
+This uses `http.client`, because urllib3's time-outs hold for each read and not for the whole request, and
+neither a request nor the pause before a retry can be aborted there from another thread.
+"""
 
 import json
 import socket
@@ -12,7 +16,7 @@ from dsht.models.base import RunFailed, Unavailable
 from dsht.models.readers.json_values import loads_json
 from dsht.models.reasons import shorten
 
-# These waits are chosen and not measured.
+# These waits are set by judgement.
 _CONNECT_TIMEOUT = 10.0  # seconds to reach a server
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.5, 60.0  # seconds before a retry; it doubles each time
 _BUSY = (429, 503, 504)  # what a load balancer answers when it has no model to ask
@@ -23,11 +27,11 @@ class _Undelivered(Exception):
     """The request did not reach the model."""
 
 
-class _BrokenOff(Exception):
+class _ConnectionLost(Exception):
     """The request was taken, and the connection ended without an answer."""
 
 
-class Client:
+class UMBridgeClient:
     """HTTP requests that have a deadline, are retried, and can be aborted from another thread.
 
     `model` holds the model's name and config.
@@ -42,26 +46,26 @@ class Client:
         return type(self), (self._url, self._model, self._timeout, self._retries)
 
     def ask(self, path: str, request: Any, retries: int, timeout: float | None) -> dict[str, Any]:
-        """The answer to a question that holds no point."""
-        return self._retried(path, request, retries, timeout, (_Undelivered, _BrokenOff))
+        """The answer to a request for information, such as the input sizes."""
+        return self._retried(path, request, retries, timeout, (_Undelivered, _ConnectionLost))
 
     def compute(self, path: str, request: Any) -> dict[str, Any]:
         """The answer for a point. Raises RunFailed only if the server is still there afterwards.
 
         A tunnel or proxy takes connections for a server that is gone, and then closes them, hangs or answers
-        with an error. That looks just like a point that the model cannot bear.
+        with an error. That looks just like a point at which the model fails.
         """
         for breaks in range(self._retries + 1):
             self._pause(breaks)
-            # A point that crashes the server breaks off its neighbours too, so last tries take turns.
+            # A crash of the server breaks off all concurrent requests, so last tries are made one by one.
             with self._last_try if 0 < breaks == self._retries else nullcontext():
                 try:
                     return self._retried(path, request, self._retries, self._timeout, (_Undelivered,))
                 except RunFailed:
-                    self._await_server()
+                    self._require_server()
                     raise
-                except _BrokenOff as error:
-                    self._await_server()
+                except _ConnectionLost as error:
+                    self._require_server()
                     problem = str(error)
         raise RunFailed(f"the server broke off this request in {self._retries + 1} tries ({problem})")
 
@@ -70,10 +74,10 @@ class Client:
         for sock in self._sockets.copy():
             _abort(sock)
 
-    def _await_server(self) -> None:
+    def _require_server(self) -> None:
         """Raises Unavailable unless the model answers. A load balancer would answer `Info` by itself."""
-        passing = _Undelivered, _BrokenOff, RunFailed
-        self._retried("InputSizes", self._model, max(self._retries, 2), self._timeout, passing)
+        transient = _Undelivered, _ConnectionLost, RunFailed
+        self._retried("InputSizes", self._model, max(self._retries, 2), self._timeout, transient)
 
     def _retried(
         self,
@@ -81,14 +85,14 @@ class Client:
         request: Any,
         retries: int,
         timeout: float | None,
-        passing: tuple[type[Exception], ...],
+        transient: tuple[type[Exception], ...],
     ) -> dict[str, Any]:
-        """Tries again after the `passing` errors, and raises Unavailable if they last."""
+        """Tries again after the `transient` errors, and raises Unavailable if they last."""
         for attempt in range(retries + 1):
             self._pause(attempt)
             try:
                 return self._once(path, request, timeout)
-            except passing as error:
+            except transient as error:
                 problem = str(error)
         self._pause(0)
         raise Unavailable(f"the server at {self._url} does not answer ({problem}; {retries + 1} tries)")
@@ -107,9 +111,9 @@ class Client:
         try:
             status, text = self._exchange(connection, path, request, timeout)
         except (OSError, HTTPException) as error:
-            raise _BrokenOff(str(error) or type(error).__name__) from None
+            raise _ConnectionLost(str(error) or type(error).__name__) from None
         if status in (*_BUSY, _BAD_GATEWAY):
-            raise (_Undelivered if status in _BUSY else _BrokenOff)(f"status {status}")
+            raise (_Undelivered if status in _BUSY else _ConnectionLost)(f"status {status}")
         return _parse_reply(status, text)
 
     def _connect(self) -> Any:

@@ -91,9 +91,9 @@ def test_concurrent_runs_get_separate_cores(monkeypatch):
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: set(cores))
     for _ in range(2):
         with ExitStack() as stack:
-            claimed = [stack.enter_context(mpi.Launch(2, 2).placed(ProcessSpec())).cores for _ in range(3)]
+            claimed = [stack.enter_context(mpi.MpiLaunch(2, 2).placed(ProcessSpec())).cores for _ in range(3)]
         assert claimed == [tuple(cores[:2]), tuple(cores[2:4]), ()]
-    launch = mpi.Launch.of(["mpirun", "--map-by", "slot:PE=2", "-n", "2", "solver"], [], 4, None)
+    launch = mpi.MpiLaunch.of(["mpirun", "--map-by", "slot:PE=2", "-n", "2", "solver"], [], 4, None)
     with launch.placed(ProcessSpec()) as own:
         assert own.cores == () and not any("binding" in name for name in own.environment)
 

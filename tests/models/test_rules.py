@@ -243,7 +243,7 @@ def test_a_name_that_could_be_a_position_draws_a_warning():
 
 
 def test_a_regex_that_backtracks_is_stopped(monkeypatch):
-    monkeypatch.setattr(patterns, "SECONDS", 0.1)
+    monkeypatch.setattr(patterns, "TIME_LIMIT", 0.1)
     with pytest.raises(ValueError, match="was stopped"):
         read("1" * 60 + "x", regex=r"^(\d+)+$")
 
@@ -267,10 +267,10 @@ def test_dakota_labels_that_look_like_exponents_stay_labels():
 @pytest.mark.parametrize("kind", ["name", "unit", "number", "key"])
 def test_a_wide_file_is_parsed_once_for_all_of_its_rules(tmp_path, monkeypatch, kind):
     names, parses = [f"u{k}" for k in range(300)], []
-    for module, name in [(csv_values, "parse"), (json_values, "parse"), (blocks, "only")]:
+    for module, name in [(csv_values, "parse"), (json_values, "parse"), (blocks, "single_block")]:
         parse = getattr(module, name)
         monkeypatch.setattr(module, name, lambda *given, parse=parse: parses.append(1) or parse(*given))
-    header = ",".join(name + " (m)" * (kind == "unit") for name in names)
+    header = ",".join(name + (" (m)" if kind == "unit" else "") for name in names)
     (tmp_path / "o.csv").write_text(f"{header}\n{','.join(f'{k}.5' for k in range(300))}\n")
     (tmp_path / "o.json").write_text(json.dumps({name: k + 0.5 for k, name in enumerate(names)}))
     rules = {

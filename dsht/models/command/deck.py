@@ -185,7 +185,7 @@ class Deck:
             for module, text in sources.modules.values():
                 if text is not None:
                     self._watch(module)
-        elif not (first and path.name.startswith("python")):  # a new Python is not a new model
+        elif not (first and path.name.startswith("python")):  # an upgrade of Python is no change
             self.fingerprint[f"program {path.name}"] = self._watch(path)
         return str(path)
 
@@ -194,14 +194,19 @@ class Deck:
         return self._watched[path][1]
 
 
-def split_line(line: str) -> list[str]:
-    """A command given as one line, split as a shell would, but with each `{{ … }}` kept whole."""
-    words = shlex.split(re.sub(r"\{\{.*?\}\}", lambda tag: tag[0].replace(" ", "\0"), line))
-    if shell := [word for word in words if word in ("<", ">", ">>", "2>", "2>&1", "|", "&&", ";")]:
-        raise ValueError(
-            f'the command is run without a shell, so {shell[0]} means nothing; use ["sh", "-c", "…"]'
-        )
-    return [word.replace("\0", " ") for word in words]
+def as_command(name: str, given: Any, example: str) -> tuple[str, ...]:
+    """A program and its arguments. One line is split as a shell would, but each `{{ … }}` is kept whole."""
+    if isinstance(given, str):
+        words = shlex.split(re.sub(r"\{\{.*?\}\}", lambda tag: tag[0].replace(" ", "\0"), given))
+        if shell := [word for word in words if word in ("<", ">", ">>", "2>", "2>&1", "|", "&&", ";")]:
+            raise ValueError(
+                f'the command is run without a shell, so {shell[0]} means nothing; use ["sh", "-c", "…"]'
+            )
+        given = [word.replace("\0", " ") for word in words]
+    command = as_words(name, given)
+    if not command or not command[0]:
+        raise ValueError(f"{name} must name a program, as in {example}")
+    return command
 
 
 def as_words(name: str, given: Any) -> tuple[str, ...]:

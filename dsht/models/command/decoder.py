@@ -10,7 +10,7 @@ from typing import Any, Self
 from dsht.models.command import dakota
 from dsht.models.digests import digest
 from dsht.models.processes.supervisor import STDOUT
-from dsht.models.readers.rules import OutputFile, Rule, inside, read_text, read_whole
+from dsht.models.readers.rules import OutputFile, Rule, path_in_run_folder, read_text, read_whole
 from dsht.models.reasons import shorten
 
 
@@ -18,13 +18,13 @@ from dsht.models.reasons import shorten
 class Decoder:
     rules: str | dict[str, Rule]  # the one file that holds everything, or a rule for each output
     responses: tuple[str, ...] = ()  # the names of a Dakota driver's outputs
-    variables: tuple[str, ...] = ()  # the inputs by which it is asked for derivatives
+    variables: tuple[str, ...] = ()  # the inputs for which the driver is asked for derivatives
 
     @classmethod
     def of(cls, outputs: Any) -> Self:
-        """From the `outputs` of a `Command`."""
+        """The decoder for the `outputs` argument of a `Command`."""
         if outputs is None or isinstance(outputs, str | Path):
-            return cls(STDOUT if outputs is None else inside(outputs, "outputs"))
+            return cls(STDOUT if outputs is None else path_in_run_folder(outputs, "outputs"))
         if isinstance(outputs, Mapping) and outputs and all(isinstance(n, str) and n for n in outputs):
             return cls({name: Rule.of(name, table) for name, table in outputs.items()})
         raise TypeError(

@@ -23,9 +23,9 @@ from dsht.models.reasons import shorten
 
 LABEL = "dsht-run.json"
 _SUSPENDED = "dsht-awaits-post"
-_UNLABELLED = "unlabelled"  # stands for the store of a folder that dsht 0.1.0 kept
-_FULL = (errno.ENOSPC, errno.EDQUOT)
-_PROBE = 2**16  # bytes
+_UNLABELLED = "unlabelled"  # in place of a store's id, for a folder that dsht 0.1.0 kept
+_DISK_FULL = (errno.ENOSPC, errno.EDQUOT)
+_PROBE_BYTES = 2**16  # written to test for a full disk; set by judgement
 
 
 def begin(setting: Setting, run: int) -> Path:
@@ -34,10 +34,10 @@ def begin(setting: Setting, run: int) -> Path:
         if _owner(own) == setting.store:
             with suppress(FileNotFoundError):
                 own.rename(f"{_name(setting, run)}-earlier-{secrets.token_hex(4)}")
-    for older in unlabelled(setting, run):  # which stays as it is for the store that made it
+    for older in unlabelled(setting, run):  # marked and not moved, since its own store may need it
         with suppress(OSError):
             (older / _superseded(setting)).touch()
-    _make_way(setting, run)
+    _move_aside(setting, run)
     folder = Path(f"{_name(setting, run)}-{secrets.token_hex(4)}")
     folder.mkdir(parents=True)
     return folder
@@ -64,7 +64,7 @@ def suspend(folder: Path, setting: Setting, run: int, point: dict[str, float], s
 
 
 def resume(setting: Setting, run: int, point: dict[str, float], solver: str) -> Path | None:
-    """What `suspend` kept for this run and solver, as a new attempt."""
+    """The folder that `suspend` kept for this run and solver, renamed as a new attempt."""
     with suppress(OSError):
         if (kept := find(setting, run, point)) and (kept / _SUSPENDED).read_text() == solver:
             folder = kept.rename(f"{_name(setting, run)}-{secrets.token_hex(4)}")
@@ -130,7 +130,7 @@ def _owner(folder: Path) -> str | None:
     return str(_label(folder).get("store", "damaged")) if (folder / LABEL).exists() else _UNLABELLED
 
 
-def _make_way(setting: Setting, run: int) -> None:
+def _move_aside(setting: Setting, run: int) -> None:
     """Move another store's folder away from the plain name."""
     if (owner := _owner(_name(setting, run))) is not None:
         with suppress(OSError):
@@ -151,18 +151,18 @@ def log_tail(folder: Path, logs: tuple[str, str] = (STDOUT, STDERR)) -> str:
     return ""
 
 
-def require_room(folder: Path, *, failed: bool) -> None:
-    """Raise `Unavailable` on a full disk, where a solver fails, or cuts its numbers short without a word."""
-    full = failed and any(os.strerror(code) in log_tail(folder) for code in _FULL)
+def require_disk_space(folder: Path, *, failed: bool) -> None:
+    """Raise `Unavailable` on a full disk, which makes a solver fail or silently truncate its output."""
+    full = failed and any(os.strerror(code) in log_tail(folder) for code in _DISK_FULL)
     try:
         disk = shutil.disk_usage(folder)
         full = full or (disk.total > 0 and disk.free == 0 and os.geteuid() != 0)
-        if not full and (failed or disk.free < 16 * _PROBE):  # a quota shows only on writing
+        if not full and (failed or disk.free < 16 * _PROBE_BYTES):  # a quota shows only on writing
             with tempfile.TemporaryFile(dir=folder) as probe:
-                probe.write(os.urandom(_PROBE))
+                probe.write(os.urandom(_PROBE_BYTES))
                 probe.flush()
                 os.fsync(probe.fileno())
     except OSError as error:
-        full = full or error.errno in _FULL
+        full = full or error.errno in _DISK_FULL
     if full:
         raise Unavailable(f"the disk is full: the solver could not write in {folder.parent}")

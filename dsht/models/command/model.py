@@ -16,9 +16,9 @@ from dsht.models.base import Model, PostFailed, RunFailed, Setting, Unavailable,
 from dsht.models.command import dakota as dakota_files
 from dsht.models.command import folders
 from dsht.models.command import post as post_files
-from dsht.models.command.deck import Deck, as_words, is_script, is_script_template, split_line
+from dsht.models.command.deck import Deck, as_command, as_words, is_script, is_script_template
 from dsht.models.command.decoder import Decoder, non_finite
-from dsht.models.command.mpi import Launch
+from dsht.models.command.mpi import MpiLaunch
 from dsht.models.command.number_format import as_number_format, check_rounding
 from dsht.models.command.templates import Template
 from dsht.models.digests import digest
@@ -58,7 +58,7 @@ class Command(Model):
     _deck: Deck
     _post_deck: Deck | None
     _pool: ProcessPool
-    _launch: Launch | None
+    _launch: MpiLaunch | None
 
     def __init__(
         self,
@@ -75,14 +75,8 @@ class Command(Model):
         post: Sequence[File] | File | None = None,
         ranks: int | None = None,
     ) -> None:
-        self.command = as_words("command", split_line(command) if isinstance(command, str) else command)
-        if not self.command or not self.command[0]:
-            raise ValueError('command must name a program, as in ["./solver", "in.txt"]')
-        self.post = (
-            () if post is None else as_words("post", split_line(post) if isinstance(post, str) else post)
-        )
-        if post is not None and not (self.post and self.post[0]):
-            raise ValueError('post must name a program, as in ["python", "extract.py"]')
+        self.command = as_command("command", command, '["./solver", "in.txt"]')
+        self.post = () if post is None else as_command("post", post, '["python", "extract.py"]')
         self.templates, self.files = as_words("templates", templates), as_words("files", files)
         self.dakota, self.keep = as_flag("dakota", dakota), as_flag("keep", keep)
         self.timeout, self.cores = as_timeout(timeout), whole_number("cores", cores)
@@ -119,7 +113,7 @@ class Command(Model):
         if post_deck:
             used |= post_deck.check(typical, self.number_format, labelled)
         if self.dakota:
-            if self.number_format:  # which the parameters file has too
+            if self.number_format:  # it applies to the parameters file too
                 check_rounding([_ALL_INPUTS.numbers([{"inputs": v} for v in samples], self.number_format)])
             for name in setting.names:
                 if len(name.split()) != 1:
@@ -166,15 +160,16 @@ class Command(Model):
         return deck.fingerprint | parts | (self._setting.fingerprint if self._setting else {})
 
     def reread(self, run: int, point: Array) -> Any:
-        while (setting := self._setting) and (folder := self._kept(setting, run, setting.values(point))):
+        if (setting := self._setting) is None:
+            raise LookupError(run)
+        values = setting.values(point)
+        while folder := self._kept(setting, run, values):
             try:
-                failure = self._pool.retry_if_preempted(
-                    partial(self._post, folder, run, setting.values(point))
-                )
+                failure = self._pool.retry_if_preempted(partial(self._post, folder, run, values))
             except OSError as error:
                 raise Unavailable(f"the kept folder {folder} cannot be used: {error}") from error
             outputs, reason = ({}, failure) if failure else self._read(folder, setting)
-            if folder != self._kept(setting, run, setting.values(point)):
+            if folder != self._kept(setting, run, values):
                 continue  # another store has moved it meanwhile
             if failure:
                 raise PostFailed(f"{failure}; see {folder}")
@@ -199,26 +194,26 @@ class Command(Model):
         outputs, reason = self._decoder.read(folder)
         return from_names(outputs, reason, setting) if self.gradients else (outputs, reason)
 
-    def _find_launch(self) -> Launch | None:
+    def _find_launch(self) -> MpiLaunch | None:
         scripts = []
         for word in (*self.command, *self.templates, *self.files):
             path = self._home / os.path.expanduser(word)
             with suppress(OSError):  # the deck reports a file that cannot be read
                 if is_script(path) or (word in self.templates and is_script_template(path)):
                     scripts.append(path)
-        return Launch.of(self.command, scripts, self.cores, self.ranks)
+        return MpiLaunch.of(self.command, scripts, self.cores, self.ranks)
 
     def _read_decks(self) -> tuple[Deck, Deck | None]:
-        """The solver's and that of `post`. A script that only `post` names is no file of the solver's."""
+        """The decks of the solver and of `post`. A script that only `post` names is not in the solver's."""
         own = set(map(os.path.normpath, self.post)) - set(map(os.path.normpath, self.command))
         files = [f for f in self.files if not (os.path.normpath(f) in own and is_script(self._home / f))]
         deck = Deck(self.command, self.templates, files, self._home, self._decoder.files, self.dakota)
         return deck, Deck(self.post, (), (), self._home, deck.names, self.dakota) if self.post else None
 
     def _execute(
-        self, arguments: list[str], folder: Path, logs: tuple[str, str], launch: Launch | None = None
+        self, arguments: list[str], folder: Path, logs: tuple[str, str], launch: MpiLaunch | None = None
     ) -> tuple[Exit, str]:
-        """Run a program under supervision. Returns its end, and the same in words."""
+        """Run a program under supervision. Returns how it ended, also in words for a message."""
         environment = dakota_files.environment(folder, self._home) if self.dakota else {}
         spec = ProcessSpec(tuple(arguments), str(folder), environment, logs=logs)
         with ExitStack() as stack:
@@ -245,7 +240,7 @@ class Command(Model):
         return f"post {how} (its log ends: {tail})" if tail else f"post {how}"
 
     def _variables(self, values: dict[str, float], run: int) -> dict[str, Any]:
-        """What a template can name."""
+        """The variables that a template can use."""
         return {"run": run, "cores": self.cores, "inputs": values, **values}
 
     def _render(
@@ -297,17 +292,17 @@ class Command(Model):
             # Dakota ignores a driver's exit status.
             finished = not end.timed_out and (end.status == 0 or (self.dakota and end.status > 0))
             if finished and self._post_deck:
-                folders.require_room(folder, failed=False)
+                folders.require_disk_space(folder, failed=False)
                 is_post_due = True
             failure = self._post(folder, run, values) if finished else f"the solver {how}"
             outputs, reason = ({}, failure) if failure else self._read(folder, setting)
-            sound = not reason and not any(map(non_finite, outputs.values()))
-            folders.require_room(folder, failed=not sound)
+            succeeded = not reason and not any(map(non_finite, outputs.values()))
+            folders.require_disk_space(folder, failed=not succeeded)
         except BaseException:
             if not (is_post_due and folders.suspend(folder, setting, run, values, solver)):
                 folders.remove(folder)
             raise
-        if sound and not self.keep:
+        if succeeded and not self.keep:
             folders.remove(folder)
         elif finished:
             folder = folders.keep(folder, setting, run, values)

@@ -18,17 +18,19 @@ from dsht.models.command.templates import Template
 from dsht.models.processes.pool import thread_limits
 from dsht.models.processes.supervisor import ProcessSpec
 
-_HEAD = 200_000  # bytes of a script that are searched
+_SEARCHED_BYTES = 200_000  # at the start of a script; set by judgement
 _LAUNCHER = re.compile(
     r"(?<![\w-])(?P<name>mpirun|mpiexec|orterun|prterun|srun|aprun|ibrun)(?:\.(?:openmpi|mpich|hydra))?}?"
     r"(?= |$)(?P<options>(?: +(?:--?g?mca +\S+ +\S+|-\S+(?: +[^-./\s]\S*)?))*)",
     re.IGNORECASE | re.MULTILINE,
 )
 _COUNT = re.compile(r" (?:--?np?|--ntasks(?:-per-node)?)(?:[ =]+|(?=[\d$]))(\S+)")
-_PROSE = re.compile(r"""(?m)(?:^|[ \t])#.*|^[ \t]*("{3}|'{3})(?s:.*?)\1|\b(?:echo +|print\()(["']).*?\2""")
+_COMMENT_OR_MESSAGE = re.compile(
+    r"""(?m)(?:^|[ \t])#.*|^[ \t]*("{3}|'{3})(?s:.*?)\1|\b(?:echo +|print\()(["']).*?\2"""
+)
 _PLACEMENT = re.compile(r"bind|map-by|cpu-set|cpu-list|cpus-per|rankfile|ppr")
 _PLACEMENT_VARIABLE = re.compile(r"(OMPI|PRTE)_MCA_.*(binding|mapping)_policy|I_MPI_PIN")
-# Open MPI 4, Open MPI 5 and Intel MPI. MPICH binds nothing unasked.
+# Open MPI 4, Open MPI 5 and Intel MPI. MPICH does not bind by default.
 _UNBOUND = {
     "OMPI_MCA_hwloc_base_binding_policy": "none",
     "PRTE_MCA_hwloc_default_binding_policy": "none",
@@ -37,33 +39,33 @@ _UNBOUND = {
 
 
 @dataclass(frozen=True)
-class Launch:
+class MpiLaunch:
     """How a run shares out its `cores`."""
 
     ranks: int
     cores: int
-    is_placed: bool = False  # the user binds the ranks
+    user_binds_ranks: bool = False
 
     @classmethod
     def of(
         cls, command: Iterable[str], scripts: Iterable[Path], cores: int, ranks: int | None
-    ) -> "Launch | None":
+    ) -> "MpiLaunch | None":
         """From the launchers in the command line, or else in the scripts. None if there is no sign of MPI."""
         calls = _launchers(" ".join(command), cores)
         calls = calls or [call for script in scripts for call in _launchers(_code(script), cores)]
         if not calls and ranks is None:
             return None
-        ranks = ranks or max(_count(call, cores) for call in calls)
+        ranks = ranks or max(_rank_count(call, cores) for call in calls)
         return cls(ranks, cores, any(_PLACEMENT.search(call["options"]) for call in calls))
 
     @property
     def is_shared_out(self) -> bool:
-        """With more ranks than cores, the user has other plans for them, such as further nodes."""
+        """Whether to divide the cores among the ranks. More ranks than cores suggest several nodes."""
         return 1 < self.ranks <= self.cores
 
     @property
     def threads(self) -> int:
-        """Of each rank."""
+        """The number of threads for each rank."""
         return self.cores // self.ranks
 
     @contextmanager
@@ -74,12 +76,12 @@ class Launch:
             scratch = stack.enter_context(
                 tempfile.TemporaryDirectory(prefix="dsht-mpi-", ignore_cleanup_errors=True)
             )
-            user_binds = self.is_placed or any(map(_PLACEMENT_VARIABLE.match, os.environ))
+            user_binds = self.user_binds_ranks or any(map(_PLACEMENT_VARIABLE.match, os.environ))
             defaults = {"OMPI_MCA_orte_tmpdir_base": scratch} | ({} if user_binds else _UNBOUND)
             variables = {name: value for name, value in defaults.items() if name not in os.environ}
             if self.is_shared_out:
                 variables |= thread_limits(self.threads) | self._slurm_step()
-            cores = _claim(self.cores, stack) if self.is_shared_out and not user_binds else ()
+            cores = _reserve_cores(self.cores, stack) if self.is_shared_out and not user_binds else ()
             yield replace(spec, environment=spec.environment | variables, cores=cores, scratch=scratch)
 
     def _slurm_step(self) -> dict[str, str]:
@@ -98,13 +100,13 @@ class Launch:
 def _code(script: Path) -> str:
     """The start of a text file, without its comments, docstrings and messages."""
     with suppress(OSError), script.open("rb") as file:
-        if b"\0" not in (data := file.read(_HEAD)):
-            return _PROSE.sub("", data.decode(errors="replace"))
+        if b"\0" not in (data := file.read(_SEARCHED_BYTES)):
+            return _COMMENT_OR_MESSAGE.sub("", data.decode(errors="replace"))
     return ""
 
 
 def _launchers(text: str, cores: int) -> list[re.Match[str]]:
-    """Found with `{{ cores }}` filled in, and without the quotes and commas of a shell or a Python list."""
+    """The calls of MPI launchers, with `{{ cores }}` filled in and quotes and commas removed."""
 
     def filled(tag: re.Match[str]) -> str:
         with suppress(Exception):  # it needs an input, or is no tag
@@ -115,18 +117,18 @@ def _launchers(text: str, cores: int) -> list[re.Match[str]]:
     return list(_LAUNCHER.finditer(re.sub(r"""\\\n|(?<=["')]),\s*|,\s+|["'\t]""", " ", text)))
 
 
-def _count(call: re.Match[str], cores: int) -> int:
+def _rank_count(call: re.Match[str], cores: int) -> int:
     """Without a number, `srun` starts the job's one task, and the others a rank for each core."""
     if not (given := _COUNT.search(call["options"])):
         return 1 if call["name"].lower() == "srun" else cores
     return (int(given[1]) if given[1].isdecimal() else 0) or cores
 
 
-def _claim(count: int, stack: ExitStack) -> tuple[int, ...]:
+def _reserve_cores(count: int, stack: ExitStack) -> tuple[int, ...]:
     """Cores that no other run on this machine has, until `stack` closes. Empty, if too few are free.
 
-    A claim is a name in Linux's abstract namespace for sockets. All workers see it, and it ends with its
-    process. Nothing listens there.
+    A reservation is a name in Linux's abstract namespace for sockets. All workers see it, and it ends with
+    its process. Nothing listens there.
     """
     if sys.platform != "linux":
         return ()

@@ -13,10 +13,10 @@ from typing import Any, NamedTuple
 
 from dsht.errors import warn
 
-WIDTH = 20  # characters of a number that CalculiX reads; it drops the rest without a word
-# The largest rounding error that draws no warning, over the value's standard deviation. It is a choice: a
+MAX_NUMBER_WIDTH = 20  # characters of a number that CalculiX reads; it silently drops the rest
+# The largest rounding error that draws no warning, over the value's standard deviation. By judgement, a
 # hundredth of the 1% error up to which a result is called accurate.
-TOLERANCE = 1e-4
+_ROUNDING_TOLERANCE = 1e-4
 
 _FLOAT_FORMAT = re.compile(r"%[-+ #0]*\d{0,2}(?:\.\d{1,2})?[eEfFgG]")
 _CONVERSION = re.compile(r"%(?:\((?P<key>[^)]*)\))?(?P<form>[-+ #0]*\d*(?:\.\d*)?[a-zA-Z%])")
@@ -31,13 +31,13 @@ def as_number_format(given: Any) -> str | None:
     return given
 
 
-def plain(value: float) -> str:
-    """The most digits that fit into `WIDTH` characters.
+def default_text(value: float) -> str:
+    """The most digits that fit into `MAX_NUMBER_WIDTH` characters.
 
     There is always a decimal point: without one, YAML reads 1e-09 as text, and Fortran's F10.3 scales it.
     """
     text, digits = _with_point(repr(value)), 16
-    while len(text) > WIDTH:
+    while len(text) > MAX_NUMBER_WIDTH:
         text = min(_with_point(f"{value:.{digits}g}"), _with_point(f"{value:.{digits - 1}e}"), key=len)
         digits -= 1
     return text
@@ -47,36 +47,38 @@ def _with_point(text: str) -> str:
     return re.sub(r"^-?\d+(?=e|$)", r"\g<0>.0", text)
 
 
-class Written(NamedTuple):
+class WrittenNumber(NamedTuple):
     """A number as a template wrote it."""
 
-    how: str
+    how: str  # the format or filter, in words
     name: str  # of the input; empty for the value of an expression
     value: float
     text: str
 
 
 @dataclass(frozen=True)
-class Printer:
+class NumberPrinter:
     """Turns a template's numbers into text. With a `log`, it notes each of them there."""
 
     number_format: str | None = None
-    log: list[Written] | None = None
+    log: list[WrittenNumber] | None = None
 
     def number(self, value: Any, name: str = "") -> Any:
-        """Floats, also in a dict, as ones that this printer writes, however they become text."""
+        """Wrap a float, or those in a dict, so that every conversion to text goes through this printer."""
         if isinstance(value, dict):
             return {key: self.number(part, key) for key, part in value.items()}
         return _Number(value, name, self) if type(value) is float else value
 
     def text(self, number: _Number) -> str:
         if self.number_format is None:
-            return self.note(f"the limit of {WIDTH} characters", number, plain(float(number)))
+            return self.note(
+                f"the limit of {MAX_NUMBER_WIDTH} characters", number, default_text(float(number))
+            )
         return self.note(f"number_format {self.number_format!r}", number, self.number_format % float(number))
 
     def note(self, how: str, number: _Number, text: str) -> str:
         if self.log is not None:
-            self.log.append(Written(how, number.name, float(number), text))
+            self.log.append(WrittenNumber(how, number.name, float(number), text))
         return text
 
     def note_percent(self, form: str, given: Any) -> None:
@@ -93,9 +95,9 @@ class Printer:
 
 class _Number(float):
     name: str
-    _printer: Printer
+    _printer: NumberPrinter
 
-    def __new__(cls, value: float, name: str, printer: Printer) -> _Number:
+    def __new__(cls, value: float, name: str, printer: NumberPrinter) -> _Number:
         number = super().__new__(cls, value)
         number.name, number._printer = name, printer
         return number
@@ -120,12 +122,12 @@ class _Number(float):
         return result
 
 
-def check_rounding(templates: Iterable[list[list[Written]]]) -> None:
+def check_rounding(templates: Iterable[list[list[WrittenNumber]]]) -> None:
     """Warn if templates round off digits that matter, given what each wrote for some typical points.
 
     Raises ValueError if `number_format` leaves nothing of an input.
     """
-    tags: dict[tuple[Any, ...], list[tuple[Written, float]]] = defaultdict(list)
+    tags: dict[tuple[Any, ...], list[tuple[WrittenNumber, float]]] = defaultdict(list)
     for template, logs in enumerate(templates):
         for log in logs:
             seen: Counter[tuple[str, str]] = Counter()
@@ -148,10 +150,10 @@ def check_rounding(templates: Iterable[list[list[Written]]]) -> None:
         if is_lost and worst.name and worst.how.startswith("number_format"):
             raise ValueError(f'{example}, so nothing of that input reaches the solver; use "%.9e", say')
         losses.append((loss, example, "standard deviation" if varies else "size"))
-    if losses := [entry for entry in losses if entry[0] > TOLERANCE]:
+    if losses := [entry for entry in losses if entry[0] > _ROUNDING_TOLERANCE]:
         loss, example, scale = max(losses)
-        others = f" ({len(losses) - 1} more tags are rounded too)" * (len(losses) > 1)
+        others = f" ({len(losses) - 1} more tags are rounded too)" if len(losses) > 1 else ""
         warn(
             f"{example}, which is off by {100 * loss:.3g}% of its {scale}{others}. The store holds the "
-            f"unrounded value, which the solver does not get; use enough digits for {TOLERANCE:.2%}"
+            f"unrounded value, which the solver does not get; use enough digits for {_ROUNDING_TOLERANCE:.2%}"
         )

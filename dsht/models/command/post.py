@@ -1,4 +1,4 @@
-"""What lets a `post` command run again in a kept folder, as if the solver had just finished.
+"""Saving and restoring a run's folder, so that `post` can run again as if the solver had just finished.
 
 The solver's files are listed and copied before it runs. Afterwards, only the copies of those that it changed
 are kept. Each step can be interrupted and made again.
@@ -45,7 +45,7 @@ def finish(folder: Path) -> None:
 
 
 def undo(folder: Path) -> None:
-    """Bring back the solver's files. All others are set aside, since the user may have put some there."""
+    """Restore the solver's files. All others are set aside, since the user may have put some there."""
     if not (folder / _LIST).exists():
         return
     own = set(json.loads((folder / _LIST).read_text()))

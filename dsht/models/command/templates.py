@@ -8,13 +8,13 @@ from functools import cache, lru_cache, partial
 from typing import Any
 
 from dsht.errors import suggestion
-from dsht.models.command.number_format import WIDTH, Printer, Written
+from dsht.models.command.number_format import MAX_NUMBER_WIDTH, NumberPrinter, WrittenNumber
 
 # Jinja rewrites line ends, so carriage returns pass through it as one of these, which it takes for a blank.
 _BLANKS = "\u2007\u2008\u2009\u200a\u205f\u1680"
 _ENCODINGS = {codecs.BOM_UTF16_LE: "utf-16-le", codecs.BOM_UTF16_BE: "utf-16-be"}
 _LITERALS = ("true", "false", "none", "True", "False", "None")
-_RAW = "text that only looks like a tag goes between {% raw %} and {% endraw %}"
+_RAW_HINT = "text that only looks like a tag goes between {% raw %} and {% endraw %}"
 
 
 class Template:
@@ -40,18 +40,18 @@ class Template:
             tree = environment.parse(self._text)
             used = meta.find_undeclared_variables(tree)
         except jinja2.TemplateSyntaxError as error:
-            raise ValueError(f"{self.label}, line {error.lineno}: {error.message}; {_RAW}") from None
-        for line, problem in _false_tags(environment.lex(self._text)):
+            raise ValueError(f"{self.label}, line {error.lineno}: {error.message}; {_RAW_HINT}") from None
+        for line, problem in _suspect_tags(environment.lex(self._text)):
             raise ValueError(f"{self.label}, line {line}: {problem}")
         if list(meta.find_referenced_templates(tree)):
             raise ValueError(f"{self.label} refers to another template, which is not supported")
         for name in sorted(used - set(values)):
             raise ValueError(
-                f"{self.label} uses {name!r}, which is no input; {suggestion(name, values)} ({_RAW})"
+                f"{self.label} uses {name!r}, which is no input; {suggestion(name, values)} ({_RAW_HINT})"
             )
         try:
             self.render(values)
-        except ArithmeticError:  # which other values may well avoid
+        except ArithmeticError:  # other values may avoid it
             pass
         except Exception as error:
             raise ValueError(f"{self.label} cannot be filled in: {error}") from None
@@ -62,13 +62,15 @@ class Template:
         return set(names) & set(values)
 
     def render(self, values: Mapping[str, Any], number_format: str | None = None) -> bytes:
-        text = _compiled(self._text, number_format).render(Printer(number_format).number(dict(values)))
+        text = _compiled(self._text, number_format).render(NumberPrinter(number_format).number(dict(values)))
         return bytes(text.replace(self._return, "\r").encode(self._encoding, "surrogateescape"))
 
-    def numbers(self, samples: Sequence[Mapping[str, Any]], number_format: str | None) -> list[list[Written]]:
+    def numbers(
+        self, samples: Sequence[Mapping[str, Any]], number_format: str | None
+    ) -> list[list[WrittenNumber]]:
         """For each set of values, the numbers that the template writes."""
-        log: list[Written] = []
-        printer, logs = Printer(number_format, log), []
+        log: list[WrittenNumber] = []
+        printer, logs = NumberPrinter(number_format, log), []
         template = _environment(printer).from_string(self._text)
         for values in samples:
             log.clear()
@@ -78,12 +80,12 @@ class Template:
         return logs
 
 
-def _false_tags(tokens: Iterator[tuple[int, str, str]]) -> Iterator[tuple[int, str]]:
+def _suspect_tags(tokens: Iterator[tuple[int, str, str]]) -> Iterator[tuple[int, str]]:
     """Lines where Jinja would rewrite what is probably the solver's own syntax, each with the problem."""
     tag: list[tuple[str, str]] = []
     for line, kind, text in tokens:
         if kind == "comment" and re.match(r"[^{]*\}", text):  # as in a shell's ${#list}
-            yield line, f"{'{#' + text[:20]!r} would be dropped as a comment; {_RAW}"
+            yield line, f"{'{#' + text[:20]!r} would be dropped as a comment; {_RAW_HINT}"
         tag = [] if kind == "variable_begin" else tag
         if tag or kind == "variable_begin":
             tag.append((kind, text))
@@ -92,7 +94,7 @@ def _false_tags(tokens: Iterator[tuple[int, str, str]]) -> Iterator[tuple[int, s
             if _is_array(tag[1:-1]):
                 yield (
                     line,
-                    f"{whole[:40]} looks like the solver's own array, and would lose its braces; {_RAW}",
+                    f"{whole[:40]} looks like the solver's own array, and would lose its braces; {_RAW_HINT}",
                 )
             elif tag[0][1].endswith("-") and tag[1][0] != "whitespace":
                 yield line, f"in {whole[:40]}, Jinja takes the - for trimming blanks; to negate, write {{{{ -"
@@ -100,7 +102,7 @@ def _false_tags(tokens: Iterator[tuple[int, str, str]]) -> Iterator[tuple[int, s
 
 
 def _is_array(tokens: list[tuple[str, str]]) -> bool:
-    """Whether the inside of a tag is a list without brackets, or a constant that a tag has no use for."""
+    """Whether the inside of a tag is a list without brackets, or a constant, which needs no tag."""
     depth = 0
     for kind, text in tokens:
         if kind == "operator":
@@ -116,7 +118,7 @@ def _is_array(tokens: list[tuple[str, str]]) -> bool:
     return tokens[0][0] != "whitespace" or bool(re.fullmatch(r"[-+]?[\d.]+(?:[eE][-+]?\d+)?", inside.strip()))
 
 
-def _environment(printer: Printer) -> Any:
+def _environment(printer: NumberPrinter) -> Any:
     """Jinja, set up so that every float passes through `printer`, also the result of a calculation."""
     from jinja2 import StrictUndefined
     from jinja2.sandbox import ImmutableSandboxedEnvironment
@@ -142,20 +144,22 @@ def _environment(printer: Printer) -> Any:
     return environment
 
 
-def _printable(printer: Printer, value: Any) -> Any:
-    """What a tag prints. Refuses sure mistakes, such as `{{ range }}` where no input has that name."""
+def _printable(printer: NumberPrinter, value: Any) -> Any:
+    """What a tag prints. Refuses obvious mistakes, such as `{{ range }}` where no input has that name."""
     from jinja2 import Undefined
 
     if callable(value) and not isinstance(value, Undefined):
         raise TypeError(f"{getattr(value, '__name__', 'a name')!r} is a function, not an input")
     if isinstance(value, complex):
         raise ArithmeticError(f"a tag has the complex value {value}")
-    return printer.number(float(value) if isinstance(value, int) and len(str(value)) > WIDTH else value)
+    return printer.number(
+        float(value) if isinstance(value, int) and len(str(value)) > MAX_NUMBER_WIDTH else value
+    )
 
 
 @cache
 def _shared_environment(number_format: str | None) -> Any:
-    return _environment(Printer(number_format))
+    return _environment(NumberPrinter(number_format))
 
 
 @lru_cache(maxsize=256)

@@ -1,6 +1,6 @@
 """Starting, awaiting and ending a model's processes, from the driver or a worker.
 
-`supervisor.py` is the other side.
+`supervisor.py` holds the code that runs in the helper processes.
 """
 
 import math
@@ -24,14 +24,14 @@ T = TypeVar("T")
 
 _START = "import sys; sys.path[:] = sys.argv[3:]; from dsht.models.python.child import main; main()"
 _THREADS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
-# These waits, in seconds, are chosen and not measured.
+# These waits, in seconds, are set by judgement.
 _RETRY_PAUSES = (2.0, 10.0)  # before each new attempt at a preempted run
 _IDLE_EXIT = 2.0  # for idle Python processes to exit by themselves
 _SERVER_EXIT = 15.0  # longer than a supervisor takes to end its descendants
 
 
 class Preempted(Exception):
-    """A process was ended from outside together with its supervisor. That says nothing about the model."""
+    """A process was ended from outside together with its supervisor. The model is not at fault."""
 
 
 @dataclass

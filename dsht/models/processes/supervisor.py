@@ -25,7 +25,7 @@ from multiprocessing.connection import Connection, wait
 
 STDOUT, STDERR = "stdout.log", "stderr.log"
 
-# These waits, in seconds, are chosen and not measured.
+# These waits, in seconds, are set by judgement.
 _GRACE = 1.0  # from SIGTERM to SIGKILL, for mpirun to end its ranks or a solver to return a licence
 _KILL_WAIT = 10.0  # for killed processes to disappear
 _SIGNAL_SPREAD = 0.5  # between a batch system's signals to the solver and to its supervisor
@@ -59,7 +59,7 @@ class Exit:
 
 
 def serve_forks(descriptor: int, owner: int) -> int | None:
-    """Be the fork server. This also returns in each Python model's process, with its socket for calls."""
+    """Run the fork server, and return None. In a Python model's process, return its socket for calls."""
     control = socket.socket(fileno=descriptor)
     server_alive, held = os.pipe()  # only the fork server holds the writing end
     signal.signal(signal.SIGCHLD, signal.SIG_IGN)  # no zombies
@@ -92,7 +92,7 @@ def serve_forks(descriptor: int, owner: int) -> int | None:
 def _supervise(spec: ProcessSpec, to_owner: Connection, server_alive: int, channels: list[int]) -> None:
     """Start the model and wait for its end. This returns only in the process of a Python model."""
     try:
-        is_subreaper = _prctl(_PR_SET_CHILD_SUBREAPER, 1)  # orphans stay ours, even in new sessions
+        is_subreaper = _prctl(_PR_SET_CHILD_SUBREAPER, 1)  # adopt orphans, even those in new sessions
         signals, wakeup = os.pipe()
         trace, tracer = os.pipe()
         os.set_blocking(wakeup, False)

@@ -21,12 +21,12 @@ _SAFE_TO_FORK = ("numpy", "scipy", "pandas", "cloudpickle")
 
 
 @dataclass(frozen=True)
-class Loaded:
+class LoadReport:
     """What a child reports once it has its function."""
 
     libraries: tuple[str, ...]  # which the fork server may import, so that later children need not
     files: dict[str, str]  # of the user's own modules that were imported, by module
-    by_name: bool = False  # these two are those of its `Caller`
+    by_name: bool = False  # this and the warning come from the function's `Caller`
     warning: str = ""
 
 
@@ -48,7 +48,7 @@ def main() -> None:
 
 
 def _serve(channel: Connection) -> None:
-    request, before, me = channel.recv_bytes(), set(sys.modules), os.getpid()
+    request, before, pid = channel.recv_bytes(), set(sys.modules), os.getpid()
     try:
         source, setting, vectorized = pickle.loads(request)
         function = source.load()
@@ -69,12 +69,12 @@ def _serve(channel: Connection) -> None:
             reply = _pickled(function(pickle.loads(request)))
         except BaseException as error:
             reply = pickle.dumps(as_failure(error))
-        if os.getpid() != me:  # a fork made by the model has come back here
+        if os.getpid() != pid:  # the model forked, and this is the fork, which must not reply
             os._exit(0)
         channel.send_bytes(reply)
 
 
-def _imports(before: set[str]) -> Loaded:
+def _imports(before: set[str]) -> LoadReport:
     libraries, files = ["numpy"], {}
     for name, module in sys.modules.copy().items():
         if name.partition(".")[0] in _SAFE_TO_FORK:
@@ -84,25 +84,25 @@ def _imports(before: set[str]) -> Loaded:
             file = getattr(module, "__dict__", {}).get("__file__")
             if isinstance(file, str) and os.path.isfile(file) and not is_installed(file):
                 files[name] = os.path.abspath(file)
-    return Loaded(tuple(libraries), files)
+    return LoadReport(tuple(libraries), files)
 
 
 def _pickled(value: Any) -> bytes:
     try:
-        return pickle.dumps(_plain(value), pickle.HIGHEST_PROTOCOL)
+        return pickle.dumps(_with_builtin_containers(value), pickle.HIGHEST_PROTOCOL)
     except Exception as error:
         raise RunFailed(
             f"the model returned {type(value).__name__}, not numbers ({describe(error)})"
         ) from None
 
 
-def _plain(value: Any) -> Any:
+def _with_builtin_containers(value: Any) -> Any:
     """A result without the user's own container classes, which the driver may be unable to import."""
     if type(value).__module__.startswith("xarray."):
         return value.compute()  # an open file's data would travel as its path, and the next run rewrites it
     if isinstance(value, Mapping):
-        return {name: _plain(part) for name, part in value.items()}
-    return list(map(_plain, value)) if isinstance(value, list | tuple) else value
+        return {name: _with_builtin_containers(part) for name, part in value.items()}
+    return list(map(_with_builtin_containers, value)) if isinstance(value, list | tuple) else value
 
 
 def _by_value(_: Any, thing: Any) -> Any:

@@ -14,7 +14,7 @@ from dsht.models.base import Model, RunFailed, Setting, Unavailable
 from dsht.models.gradients import from_pair, without_gradient
 from dsht.models.processes.pool import Process, ProcessPool
 from dsht.models.processes.supervisor import ProcessSpec
-from dsht.models.python.child import Loaded
+from dsht.models.python.child import LoadReport
 from dsht.models.python.fingerprint import fingerprint_of
 from dsht.models.python.signatures import Caller
 from dsht.models.python.sources import NamedFunction
@@ -25,9 +25,9 @@ if TYPE_CHECKING:
     from dsht.basis import Array
 
 _FRAME = re.compile(r'File "(.*)", line (\d+) in (.*)')  # as faulthandler prints it
-# dsht 0.1.0 gave such a function the whole point as its first argument, so its runs must not be mixed in.
+# A part of the fingerprint. dsht 0.1.0 passed the whole point instead, so its runs must not be mixed in.
 _BY_NAME = {"how the function gets its inputs": "by name"}
-_EXIT_WAIT = 5.0  # seconds for a child that has closed its socket to finish exiting; chosen, not measured
+_EXIT_WAIT = 5.0  # seconds for a child that has closed its socket to finish exiting; set by judgement
 
 
 class Function(Model):
@@ -79,6 +79,9 @@ class PickledFunction:
     def __str__(self) -> str:
         return "the function"
 
+    def read(self) -> PickledFunction:
+        return self
+
     def load(self) -> Any:
         return unpack(self._pickled)
 
@@ -103,14 +106,14 @@ class ChildFunction(Model):
         self.source, self.vectorized, self.timeout, self.cores = source, vectorized, timeout, cores
         self.certain = isinstance(source, NamedFunction)
         self._pool = ProcessPool(cores)
-        self._setting, self._loaded = setting, Loaded(("numpy",), {})
+        self._setting, self._loaded = setting, LoadReport(("numpy",), {})
         self._fingerprint: dict[str, str] | None = None
 
     def __repr__(self) -> str:
         return str(self.source)
 
     def prepare(self, setting: Setting) -> Model:
-        ready = ChildFunction(self._current_source(), self.vectorized, self.timeout, self.cores, setting)
+        ready = ChildFunction(self.source.read(), self.vectorized, self.timeout, self.cores, setting)
         ready.gradients = self.gradients
         try:
             ready._pool.idle.append(ready._pool.retry_if_preempted(ready._new_child))
@@ -130,16 +133,13 @@ class ChildFunction(Model):
         return _outputs(self, self._setting, x, self._pool.retry_if_preempted(lambda: self._attempt(request)))
 
     def fingerprint(self) -> dict[str, str]:
-        return self._fingerprint or self._current_source().fingerprint({})
+        return self._fingerprint or self.source.read().fingerprint({})
 
     def stop(self) -> None:
         self._pool.stop()
 
     def resume(self) -> None:
         self._pool.resume()
-
-    def _current_source(self) -> NamedFunction | PickledFunction:
-        return self.source.read() if isinstance(self.source, NamedFunction) else self.source
 
     def _attempt(self, request: bytes) -> Any:
         child = self._pool.take_idle() or self._new_child()
@@ -157,7 +157,7 @@ class ChildFunction(Model):
         child = self._pool.start(ProcessSpec(preload=self._loaded.libraries))
         try:
             request = pickle.dumps((self.source, self._setting, self.vectorized))
-            if not isinstance(reply := pickle.loads(_exchange(child, request, None)), Loaded):
+            if not isinstance(reply := pickle.loads(_exchange(child, request, None)), LoadReport):
                 child.end()
                 raise reply if isinstance(reply, ValueError) else RunFailed(str(reply))
         except RunFailed as error:

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
 _VARIADIC = (Parameter.VAR_POSITIONAL, Parameter.VAR_KEYWORD)
 _POSITIONAL = (Parameter.POSITIONAL_ONLY, Parameter.POSITIONAL_OR_KEYWORD)
-_POINT = ("x", "X")  # the usual names for a whole point, and so no sign that an input is meant
+_POINT = ("x", "X")  # the usual names for a whole point, even if an input has that name
 
 
 class Caller:
@@ -61,7 +61,7 @@ class Caller:
 
     def _call_by_name(self, x: Array) -> Any:
         values: dict[str, Any]
-        if self._vectorized:  # floats throughout, since integer arrays overflow without a sign
+        if self._vectorized:  # floats throughout, since integer arrays overflow silently
             values = dict(zip(self._setting.names, x.T.copy(), strict=True))
             for name, labels in self._setting.choices.items():
                 if isinstance(next(iter(labels.values())), str | bool):
@@ -75,7 +75,7 @@ class Caller:
 
 
 def _parameters(function: Any, names: tuple[str, ...]) -> list[Parameter]:
-    """The function's own parameters; or, if it hands on *args, those of the function that it wraps.
+    """The function's own parameters; or, if it forwards *args, those of the function that it wraps.
 
     A wrapper may also add arguments, so the wrapped parameters count only if they look like the inputs.
     """

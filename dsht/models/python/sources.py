@@ -32,7 +32,7 @@ class Sources(MetaPathFinder):
     modules: dict[str, tuple[Path, bytes | None]] = field(default_factory=dict)
 
     def add(self, name: str, path: Path | None = None) -> None:
-        """Take in a module, if it lies under the roots, and all that it imports there, also in functions."""
+        """Add a module that lies under the roots, and those that it imports there, even in functions."""
         waiting = [(name, path)]
         while waiting:
             name, path = waiting.pop()
@@ -132,7 +132,7 @@ class NamedFunction:
     origin: str  # the file or module
     name: str
     folder: Path
-    module: str = ""  # this and the sources are known once it is `read`
+    module: str = ""  # this and the sources are filled in by `read`
     sources: Sources = field(default_factory=lambda: Sources(()))
 
     @classmethod
@@ -214,7 +214,7 @@ def _is_dotted(text: str) -> bool:
 
 
 def _installed_file(module: str) -> Path | None:
-    """Found without importing the packages above it."""
+    """A module's file, found without importing the packages above it."""
     folders, origin = None, None
     for part in module.split("."):
         if (spec := PathFinder.find_spec(part, folders)) is None:

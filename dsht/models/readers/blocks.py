@@ -6,27 +6,28 @@ from dataclasses import dataclass, field
 from itertools import pairwise
 
 from dsht.models.readers.cells import Cells
-from dsht.models.readers.free_text import held
-from dsht.models.readers.printed_lines import Line, lines_from
+from dsht.models.readers.free_text import describe_contents
+from dsht.models.readers.printed_lines import PrintedLine, lines_from
 from dsht.tables.numbers import is_literal, refuse_decimal_comma
 
-_MOST_HEADINGS = 20  # lines of text between a label and its rows; chosen, not measured
+_MAX_HEADINGS = 20  # lines of text between a label and its rows; set by judgement
 _REMARK = re.compile(r"\W*(?:warning|note|info)\b", re.I)
 
 
 @dataclass
 class Block:
     labels: set[int]  # where each line with the label ends; empty if there is no label
-    headings: list[Line] = field(default_factory=list)  # the label's line comes first
-    rows: list[Line] = field(default_factory=list)
+    headings: list[PrintedLine] = field(default_factory=list)  # the label's line comes first
+    rows: list[PrintedLine] = field(default_factory=list)
     _is_ordered: bool = True  # whether the first column never falls
     _is_spaced: bool = True  # whether no two rows are adjacent
 
     def cells(self, is_csv: bool) -> Cells:
         """Raises ValueError if there are no rows, or if a number may have been split into two cells."""
         if not self.rows:
-            shown = held("\n".join(line.text for line in self.headings))
-            raise ValueError(f"there is no block of numbers{' below the label' * bool(self.labels)}; {shown}")
+            shown = describe_contents("\n".join(line.text for line in self.headings))
+            where = " below the label" if self.labels else ""
+            raise ValueError(f"there is no block of numbers{where}; {shown}")
         headers = [line for line in reversed(self.headings) if not any(map(is_literal, line.cells))]
         width = len(self.rows[0].cells)
         words = [row.text.split() for row in self.rows if "," in row.text and ";" not in row.text]
@@ -39,20 +40,21 @@ class Block:
         headers.sort(key=lambda line: any(cell.startswith(("(", "[")) for cell in line.cells))  # units last
         return Cells([row.cells for row in self.rows], [line.cells for line in headers])
 
-    def gather(self, lines: Iterator[Line]) -> "Block":
-        for gap, rows in _runs(lines, self.labels):
+    def gather(self, lines: Iterator[PrintedLine]) -> "Block":
+        """Collect headings and rows from the lines, up to the end of the block."""
+        for gap, rows in _row_groups(lines, self.labels):
             if not self.rows:
                 for line in (line for line in gap if line.cells):
-                    if self.labels and (self._is_next_title(line) or len(self.headings) > _MOST_HEADINGS):
+                    if self.labels and (self._is_next_title(line) or len(self.headings) > _MAX_HEADINGS):
                         return self
                     self.headings.append(line)
             elif not rows:
                 break
-            elif len(self.rows) == 1 < len(rows) and gap and all(line.is_rule for line in gap):
+            elif len(self.rows) == 1 < len(rows) and gap and all(line.is_ruled_line for line in gap):
                 self.headings.append(self.rows.pop())  # a header of numbers, underlined
             elif gap and all(map(self._is_damaged_row, gap)):
                 rows = gap + rows
-            elif not self._goes_on(gap, rows):
+            elif not self._continues_with(gap, rows):
                 break
             keys = pairwise(row.key for row in (*self.rows[-1:], *rows))
             self._is_ordered &= all(a is not None and b is not None and a <= b for a, b in keys)
@@ -60,12 +62,12 @@ class Block:
             self.rows += rows
         return self
 
-    def _is_damaged_row(self, line: Line) -> bool:
-        """Such as "7 diverged". Between rows, it must not pass for the table's end."""
+    def _is_damaged_row(self, line: PrintedLine) -> bool:
+        """Whether a line is like "7 diverged", which must not be taken for the end of the table."""
         is_title = line.breaks_page or line.is_comment or line.end in self.labels
         return line.starts_with_number and is_literal(line.cells[0]) and not is_title
 
-    def _is_next_title(self, line: Line) -> bool:
+    def _is_next_title(self, line: PrintedLine) -> bool:
         """Whether a line is worded like the label's, which means that the label's own table is empty."""
         title = self.headings[0]
         own, other = (set(re.findall(r"[^\W\d]{2,}", one.text)) for one in (title, line))
@@ -73,8 +75,8 @@ class Block:
         is_similar = are_numbered and len(own & other) >= max(3, len(own) / 3)
         return is_similar or (line.end in self.labels and own == other)
 
-    def _goes_on(self, gap: list[Line], rows: list[Line]) -> bool:
-        """Whether the rows after a gap belong to the block. Those of the next step count from the start."""
+    def _continues_with(self, gap: list[PrintedLine], rows: list[PrintedLine]) -> bool:
+        """Whether the rows after a gap belong to the block. In the next step, the first column restarts."""
         first, last, new = self.rows[0], self.rows[-1], rows[0]
         if not new.is_like(last):
             return False
@@ -86,22 +88,26 @@ class Block:
         is_page = any(line.breaks_page for line in gap)
         is_next_page = is_page and rises and new.key != first.key
         known = [heading.cells for heading in self.headings]
-        texts = [line for line in gap if line.cells and not line.numbers_a_page]
+        texts = [line for line in gap if line.cells and not line.has_page_number]
         if any(line.end in self.labels for line in gap):
             return is_next_page and all(line.cells in known for line in texts if line.end in self.labels)
-        if not (texts or is_page or self._is_spaced) and len(rows) == 1 and any(line.is_rule for line in gap):
-            return False  # a total below the table's last rule
+        if (
+            not (texts or is_page or self._is_spaced)
+            and len(rows) == 1
+            and any(line.is_ruled_line for line in gap)
+        ):
+            return False  # a total below the table's last ruled line
         if all(line.cells in known or self._is_remark(line) for line in texts):
             return not restarts
         return is_next_page and (texts[-1].cells in known or texts[-1].breaks_page)
 
-    def _is_remark(self, line: Line) -> bool:
+    def _is_remark(self, line: PrintedLine) -> bool:
         titles_are_comments = bool(self.labels) and self.headings[0].is_comment
         return bool(_REMARK.match(line.text)) or (line.is_comment and not titles_are_comments)
 
 
-def below(text: str, labels: Sequence[int]) -> list[Block]:
-    """The block below each label, given where the labels end. A label that a page repeats starts none."""
+def blocks_below(text: str, labels: Sequence[int]) -> list[Block]:
+    """The block below each label, given where the labels end. One repeated on a new page is skipped."""
     starts = list(dict.fromkeys(text.rfind("\n", 0, end) + 1 for end in labels))
     ends = {next(lines_from(text, start)).end for start in starts}
     blocks, done = [], 0
@@ -113,7 +119,7 @@ def below(text: str, labels: Sequence[int]) -> list[Block]:
     return blocks
 
 
-def only(text: str, is_csv: bool) -> Block:
+def single_block(text: str, is_csv: bool) -> Block:
     """The one block of a file. The rows of a regular CSV file may hold more text than numbers."""
     if is_csv:
         lines = [line for line in lines_from(text, 0) if line.cells and not line.is_comment]
@@ -141,10 +147,12 @@ def is_row_next(text: str, label: int) -> bool:
     return next((line.is_row and line.starts_with_number for line in lines if line.cells), False)
 
 
-def _runs(lines: Iterator[Line], labels: set[int]) -> Iterator[tuple[list[Line], list[Line]]]:
-    """Each run of adjacent rows, with the other lines that precede it. The last run may be empty."""
-    gap: list[Line] = []
-    rows: list[Line] = []
+def _row_groups(
+    lines: Iterator[PrintedLine], labels: set[int]
+) -> Iterator[tuple[list[PrintedLine], list[PrintedLine]]]:
+    """Each group of adjacent rows, with the other lines that precede it. The last group may be empty."""
+    gap: list[PrintedLine] = []
+    rows: list[PrintedLine] = []
     for line in lines:
         is_row = line.is_row and line.end not in labels
         if rows and not (is_row and line.starts_with_number == rows[0].starts_with_number):
@@ -158,6 +166,6 @@ def _runs(lines: Iterator[Line], labels: set[int]) -> Iterator[tuple[list[Line],
     yield (gap, rows) if rows and _is_table(rows) else (gap + rows, [])
 
 
-def _is_table(rows: list[Line]) -> bool:
+def _is_table(rows: list[PrintedLine]) -> bool:
     """Rows may start with a name, but one such line alone is text: "step 1 0.5", "total 3 4"."""
     return rows[0].starts_with_number or (len(rows) > 1 and rows[0].is_like(rows[1]))

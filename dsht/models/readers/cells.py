@@ -12,7 +12,7 @@ from dsht.tables.numbers import parse_number
 def position(number: int, count: int, what: str) -> int:
     """The index of a row or column that is counted from 1, or from the end if negative."""
     if abs(number) > count:
-        raise ValueError(f"there is no {what} {number}, only {count} {what}{'s' * (count != 1)}")
+        raise ValueError(f"there is no {what} {number}, only {count} {what}{'' if count == 1 else 's'}")
     return number - 1 if number > 0 else count + number
 
 
@@ -36,11 +36,9 @@ class Cells:
 
     def name(self, column: int | str) -> str:
         index = self._column_index(column)
-        return (
-            column
-            if isinstance(column, str)
-            else next((h[index] for h in self._fitting), f"column {index + 1}")
-        )
+        if isinstance(column, str):
+            return column
+        return next((header[index] for header in self._full_headers), f"column {index + 1}")
 
     @property
     def are_numbered(self) -> bool:
@@ -52,7 +50,7 @@ class Cells:
         return Counter(map(len, self.rows)).most_common(1)[0][0]
 
     @property
-    def _fitting(self) -> list[Sequence[str]]:
+    def _full_headers(self) -> list[Sequence[str]]:
         """The headers that have a name for each column."""
         return [header for header in self.headers if len(header) == self._width]
 
@@ -68,14 +66,16 @@ class Cells:
                 return position(column, self._width, "column")
             except ValueError as error:
                 raise ValueError(f"{error}; the first row is {self._shown(0)}") from None
-        places = {k for header in self._fitting for k, name in enumerate(header) if name == column.strip()}
+        places = {
+            k for header in self._full_headers for k, name in enumerate(header) if name == column.strip()
+        }
         if len(places) == 1:
             return places.pop()
-        if places or not self._fitting:
+        if places or not self._full_headers:
             raise ValueError(
                 f"no header tells which column of {self._shown(0)} is {column!r}; give the column's number"
             )
-        raise ValueError(f"there is no column {column!r}; {suggestion(column, self._fitting[0])}")
+        raise ValueError(f"there is no column {column!r}; {suggestion(column, self._full_headers[0])}")
 
     def _number(self, row: int, column: int) -> float:
         if len(self.rows[row]) != self._width:

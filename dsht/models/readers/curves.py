@@ -1,4 +1,4 @@
-"""What a rule makes of a list of numbers: one figure, or a curve along an axis."""
+"""Reducing a list of numbers to one value, and interpolating it as a curve along an axis."""
 
 import math
 from bisect import bisect_right
@@ -30,11 +30,11 @@ class Curve(list[float]):
 
 
 def reduced(values: list[float], how: str) -> float:
-    """NaN if any value is not finite, since `max` and `min` would pass over a run that has diverged."""
+    """NaN if any value is not finite, since `max` and `min` would hide a run that has diverged."""
     return REDUCTIONS[how](values) if all(map(math.isfinite, values)) else math.nan
 
 
-def along(
+def curve_along(
     values: list[float], name: str, axis: list[float], at: float | tuple[float, ...] | None
 ) -> Curve | float:
     """The curve on its own axis, or interpolated linearly `at` other places on it."""

@@ -12,12 +12,16 @@ _LINE = re.compile(r".*")
 _UNIT = re.compile(r"(?<=[0-9])(?![EeDdQq]$)(?:[^\W\d_]|[%°])[^\d\s.+*-]*$|[)}\"']+$|(?<=[0-9])\.$")
 _INDEX = re.compile(r"[\[(][-\d, ]+[\])]\s*(?:[=:]|[-+]?\.?\d)|\d+\s*=")  # R's `[1] 5.2`; `u(3) = 5.2`
 _COMPLEX = re.compile(r"\([^,()]+,[^,()]+\)")  # as Fortran and C++ print one
-_SEARCHED = 100_000  # characters at each end of a file in which a similar line is looked for
+_SEARCHED_CHARACTERS = 100_000  # at each end of a file, for a similar line; set by judgement
 
 
-def held(text: str, wanted: str = "") -> str:
+def describe_contents(text: str, wanted: str = "") -> str:
     """For a rule that matches nothing: the line most like what was `wanted`, or else the text's ends."""
-    ends = text if len(text) < 2 * _SEARCHED else f"{text[:_SEARCHED]}\n{text[-_SEARCHED:]}"
+    ends = (
+        text
+        if len(text) < 2 * _SEARCHED_CHARACTERS
+        else f"{text[:_SEARCHED_CHARACTERS]}\n{text[-_SEARCHED_CHARACTERS:]}"
+    )
     lines = [" ".join(line.split())[:80] for line in ends.splitlines() if line.strip()]
     if not lines:
         return "it is empty"
@@ -28,8 +32,8 @@ def held(text: str, wanted: str = "") -> str:
     return f"it holds {' | '.join(lines if len(lines) <= 4 else [*lines[:2], '…', *lines[-2:]])!r}"
 
 
-def occurrences(text: str, label: str) -> list[re.Match[str]]:
-    """Blanks in the label are free; a word in it is not found inside a longer word."""
+def find_label(text: str, label: str) -> list[re.Match[str]]:
+    """Each occurrence of a label, with any spacing between its words, but not inside a longer word."""
     pattern = r"[ \t]*".join(map(re.escape, re.findall(r"\w+|\S", label)))
     before, behind = (
         (r"(?<!\w)" if re.match(r"\w", label) else ""),
@@ -39,7 +43,7 @@ def occurrences(text: str, label: str) -> list[re.Match[str]]:
     # "power =" at the start of a line is meant, rather than the end of "peak power =".
     leading = [m for m in matches if not text[text.rfind("\n", 0, m.start()) + 1 : m.start()].strip()]
     if not matches:
-        raise ValueError(f"there is no {label!r} in it; {held(text, label)}")
+        raise ValueError(f"there is no {label!r} in it; {describe_contents(text, label)}")
     return leading or matches
 
 
@@ -47,16 +51,16 @@ def without_unit(word: str) -> str:
     return word if is_literal(word) else _UNIT.sub("", word[:1000])
 
 
-def rest_of_line(text: str, start: int) -> list[float]:
+def numbers_on_line(text: str, start: int) -> list[float]:
     """All the numbers that directly follow a label on its own line."""
     words = WORD.findall(text, start, end if (end := text.find("\n", start)) >= 0 else len(text))
     count = len(list(takewhile(lambda word: is_literal(without_unit(word)) or set(word) == {"*"}, words)))
     label = text[text.rfind("\n", 0, start) + 1 : start].strip()
-    return following(text, start, count, label) if count else []
+    return numbers_after(text, start, count, label) if count else []
 
 
-def following(text: str, start: int, count: int | None, label: str) -> list[float]:
-    """The `count` numbers from `start` on, or one. Each is the whole of what was printed for it."""
+def numbers_after(text: str, start: int, count: int | None, label: str) -> list[float]:
+    """The `count` numbers from `start` on, or one. Part of a printed number is an error."""
     values: list[float] = []
     for word in islice(WORD.finditer(text, start), count or 1):
         before = text[start : word.start()]
@@ -97,7 +101,7 @@ def following(text: str, start: int, count: int | None, label: str) -> list[floa
     return values
 
 
-def plain(given: str) -> Any:
+def all_numbers(given: str) -> Any:
     """All the numbers of a file that holds nothing else but comments."""
     text = re.sub(r"(?m)#(?<!1\.#).*$|^[ \t]*[%!].*$", "", given)
     if re.search(r"(?m)(?:^|[,;])[ \t]*[,;]", text):
@@ -110,5 +114,5 @@ def plain(given: str) -> Any:
         refuse_decimal_comma(re.split(r"[\s;]+", text))
     values = [parse_number(word) for word in WORD.findall(text)]
     if not values:
-        raise ValueError(f"it holds no numbers; {held(given)}")
+        raise ValueError(f"it holds no numbers; {describe_contents(given)}")
     return values if len(values) > 1 else values[0]

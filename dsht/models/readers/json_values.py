@@ -32,7 +32,7 @@ def loads_json(text: str) -> Any:
 
 
 def entry(found: Any, key: str) -> Any:
-    """`a.b.0` leads through objects and lists."""
+    """The value at a key. A dotted key such as `a.b.0` is a path through objects and lists."""
     if isinstance(found, dict) and key in found:
         return found[key]
     for step in key.split("."):
@@ -60,10 +60,10 @@ def numbers(found: Any) -> Any:
     raise ValueError(f"{json.dumps(found)[:40]} is not a number{hint}")
 
 
-def is_no_output(part: Any) -> bool:
+def is_metadata(part: Any) -> bool:
     """Whether a JSON entry is something other than an output, such as `"status": "ok"`."""
     if isinstance(part, list):
-        return all(map(is_no_output, part))
+        return all(map(is_metadata, part))
     return isinstance(part, bool | dict) or (isinstance(part, str) and (not part or is_remark(part)))
 
 

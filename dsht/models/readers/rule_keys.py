@@ -8,7 +8,7 @@ from typing import Any
 from dsht.errors import finite_number, listing, suggestion, whole_number
 from dsht.models.readers.curves import REDUCTIONS
 
-_MOST_PLACES = 10**6  # in `at`
+_MAX_AT_VALUES = 10**6  # set by judgement, to catch a mistyped count
 _EXCLUSIVE = (
     ("after", "key"),
     ("key", "regex"),
@@ -17,12 +17,12 @@ _EXCLUSIVE = (
 )
 
 
-def checked(where: str, table: Mapping[str, Any]) -> dict[str, Any]:
-    """The keys of a rule, with `at` spelled out."""
+def checked_keys(where: str, table: Mapping[str, Any]) -> dict[str, Any]:
+    """The keys of a rule, with a range in `at` expanded to its values."""
     rule = dict(table)
     for key, value in table.items():
         if key == "at":
-            rule[key] = _places(f"{where}: at", value)
+            rule[key] = _at_values(f"{where}: at", value)
         elif key == "count":
             whole_number(f"{where}: count", value)
         elif key == "row" or (key in ("column", "axis") and not isinstance(value, str)):
@@ -40,12 +40,12 @@ def checked(where: str, table: Mapping[str, Any]) -> dict[str, Any]:
     for one, other in _EXCLUSIVE:
         if one in rule and other in rule:
             raise ValueError(f"{where} has both {one} and {other}; choose one")
-    if fault := _senseless(rule) or ("regex" in rule and _regex_fault(rule)):
+    if fault := _conflict(rule) or ("regex" in rule and _regex_fault(rule)):
         raise ValueError(f"{where}: {fault}")
     return rule
 
 
-def _senseless(rule: Mapping[str, Any]) -> str | None:
+def _conflict(rule: Mapping[str, Any]) -> str | None:
     is_cell = "row" in rule and "column" in rule
     if "count" in rule and "after" not in rule:
         return "count goes with after"
@@ -79,12 +79,12 @@ def _regex_fault(rule: Mapping[str, Any]) -> str | None:
     return None
 
 
-def _places(what: str, given: Any) -> float | tuple[float, ...]:
+def _at_values(what: str, given: Any) -> float | tuple[float, ...]:
     if isinstance(given, Mapping):
         if set(given) != {"start", "stop", "count"}:
             raise ValueError(f"{what} needs start, stop and count, but has {listing(given) or 'none'}")
         start, stop = (finite_number(f"{what}.{key}", given[key]) for key in ("start", "stop"))
-        steps = whole_number(f"{what}.count", given["count"], 2, _MOST_PLACES) - 1
+        steps = whole_number(f"{what}.count", given["count"], 2, _MAX_AT_VALUES) - 1
         inner = (((steps - k) * start + k * stop) / steps for k in range(1, steps))
         given = [start, *(float(f"{place:.15g}") for place in inner), stop]  # 0.3, not 0.30000000000000004
     if isinstance(given, str) or not isinstance(given, Iterable):

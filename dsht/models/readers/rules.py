@@ -10,9 +10,9 @@ from dsht.errors import suggestion
 from dsht.models.processes.supervisor import STDOUT
 from dsht.models.readers import blocks, csv_values, json_values, patterns
 from dsht.models.readers.cells import Cells, position
-from dsht.models.readers.curves import along, reduced
-from dsht.models.readers.free_text import WORD, following, occurrences, plain, rest_of_line
-from dsht.models.readers.rule_keys import checked
+from dsht.models.readers.curves import curve_along, reduced
+from dsht.models.readers.free_text import WORD, all_numbers, find_label, numbers_after, numbers_on_line
+from dsht.models.readers.rule_keys import checked_keys
 from dsht.tables.numbers import is_literal, is_remark
 from dsht.tables.text import decode
 
@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
 T = TypeVar("T")
 
-LARGEST_FILE = 2**30  # bytes
+_MAX_FILE_BYTES = 2**30  # bytes
 
 
 @dataclass
@@ -38,7 +38,7 @@ class OutputFile:
 
     @cached_property
     def cells(self) -> Cells:
-        return blocks.only(self.text, _is_csv(self.name)).cells(_is_csv(self.name))
+        return blocks.single_block(self.text, _is_csv(self.name)).cells(_is_csv(self.name))
 
 
 @dataclass(frozen=True)
@@ -67,8 +67,8 @@ class Rule:
         for key in table:
             if key not in known:
                 raise ValueError(f"{where} has the unknown key {key!r}; {suggestion(key, known)}")
-        keys = checked(where, table)
-        keys["file"] = inside(table.get("file", STDOUT), f"{where}: file")
+        keys = checked_keys(where, table)
+        keys["file"] = path_in_run_folder(table.get("file", STDOUT), f"{where}: file")
         return cls(**keys)
 
     def read(self, source: str | OutputFile) -> Any:
@@ -76,9 +76,9 @@ class Rule:
         file = OutputFile(self.file, source) if isinstance(source, str) else source
         text = file.text
         if self.after is not None:
-            return self._labelled(text, self.after.strip())
+            return self._after_label(text, self.after.strip())
         if self.regex is not None:
-            return self._matched(patterns.search(self.regex, text, [(0, len(text))])[0])
+            return self._in_matches(patterns.search(self.regex, text, [(0, len(text))])[0])
         if self.key is None and isinstance(self.column, str):
             return self._in_table(
                 csv_values.with_column(text, self.column.strip(), file.tables), self.column.strip()
@@ -86,28 +86,32 @@ class Rule:
         if self.key is not None or self.file.lower().endswith(".json"):
             return self._in_json(file.json)
         if not self._is_tabular:
-            return self._one_of(_listed(plain(text)))
+            return self._reduce_or_pick(_as_list(all_numbers(text)))
         return self._in_cells(file.cells)
 
     @property
     def _is_tabular(self) -> bool:
         return self.row is not None or self.column is not None
 
-    def _labelled(self, text: str, label: str) -> Any:
-        found = occurrences(text, label)
+    def _after_label(self, text: str, label: str) -> Any:
+        found = find_label(text, label)
         ends = [match.end() for match in found]
         if self.regex is not None:
             spans = list(zip(ends, [*(match.start() for match in found[1:]), len(text)], strict=True))
-            results = list(map(self._matched, patterns.search(self.regex, text, self._picked(spans))))
+            results = list(map(self._in_matches, patterns.search(self.regex, text, self._picked(spans))))
         elif self.count or not (self.reduce or self._is_tabular):
-            lists = [following(text, end, self.count, label) for end in self._picked(ends)]
-            results = [self._one_of(values) if self.reduce or not self.count else values for values in lists]
-        elif not self._is_tabular and any(lists := [rest_of_line(text, end) for end in self._picked(ends)]):
+            lists = [numbers_after(text, end, self.count, label) for end in self._picked(ends)]
+            results = [
+                self._reduce_or_pick(values) if self.reduce or not self.count else values for values in lists
+            ]
+        elif not self._is_tabular and any(
+            lists := [numbers_on_line(text, end) for end in self._picked(ends)]
+        ):
             if not all(lists) or any(blocks.is_row_next(text, end) for end in self._picked(ends)):
                 raise ValueError(f"not all numbers stand on the line of {label!r}; give count or column")
-            return self._one_of([value for values in lists for value in values])
+            return self._reduce_or_pick([value for values in lists for value in values])
         else:
-            below = self._picked(blocks.below(text, ends))
+            below = self._picked(blocks.blocks_below(text, ends))
             results = [self._in_cells(block.cells(_is_csv(self.file))) for block in below]
         if len(set(map(repr, results))) > 1:
             raise ValueError(
@@ -115,7 +119,7 @@ class Rule:
             )
         return results[0]
 
-    def _matched(self, matches: Cells) -> Any:
+    def _in_matches(self, matches: Cells) -> Any:
         """Each match is a row, and each group a column."""
         if self._is_tabular or self.reduce:
             return self._in_cells(matches)
@@ -125,7 +129,7 @@ class Rule:
                 f'the regex matches {len(numbers)} times, with different values; say pick = "first" or '
                 '"last", or reduce, or column = 1 for all of them'
             )
-        return _bare(values)
+        return _scalar_if_single(values)
 
     def _in_json(self, document: Any) -> Any:
         found = document if self.key is None else json_values.entry(document, self.key)
@@ -134,15 +138,15 @@ class Rule:
         values = json_values.numbers(found)
         if isinstance(self.axis, str):
             axis = json_values.numbers(json_values.entry(document, self.axis))
-            return self._curve(_listed(values), self.axis, _listed(axis))
-        return self._one_of(_listed(values)) if self.pick or self.reduce else values
+            return self._curve(_as_list(values), self.axis, _as_list(axis))
+        return self._reduce_or_pick(_as_list(values)) if self.pick or self.reduce else values
 
     def _in_table(self, table: "Table", column: str) -> Any:
         values = csv_values.column_of(table, column)
         if self.row is not None:
             return values[position(self.row, len(values), "row")]
         if self.axis is None:
-            return self._one_of(values)
+            return self._reduce_or_pick(values)
         axis = csv_values.column_of(table, self.axis)
         if isinstance(self.axis, str):
             return self._curve(values, self.axis, axis)
@@ -159,17 +163,17 @@ class Rule:
             values = cells.column(self.column)
         if self.axis is not None:
             return self._curve(values, cells.name(self.axis), cells.column(self.axis))
-        return self._one_of(values)
+        return self._reduce_or_pick(values)
 
     def _curve(self, values: list[float], name: str, axis: list[float]) -> Any:
-        curve = along(values, name, axis, self.at)
-        return reduced(_listed(curve), self.reduce) if self.reduce else curve
+        curve = curve_along(values, name, axis, self.at)
+        return reduced(_as_list(curve), self.reduce) if self.reduce else curve
 
-    def _one_of(self, values: list[float]) -> Any:
+    def _reduce_or_pick(self, values: list[float]) -> Any:
         """A list, reduced or picked from. With a label, `pick` has already chosen among its occurrences."""
         if self.reduce:
             return reduced(values, self.reduce)
-        return _bare(values if self.after else self._picked(values))
+        return _scalar_if_single(values if self.after else self._picked(values))
 
     def _picked(self, items: Sequence[T]) -> list[T]:
         return [items[0 if self.pick == "first" else -1]] if self.pick else list(items)
@@ -179,15 +183,15 @@ def _is_csv(file: str) -> bool:
     return file.lower().endswith(".csv")
 
 
-def _bare(values: list[float]) -> Any:
+def _scalar_if_single(values: list[float]) -> Any:
     return values if len(values) > 1 else values[0]
 
 
-def _listed(values: Any) -> list[float]:
+def _as_list(values: Any) -> list[float]:
     return values if isinstance(values, list) else [values]
 
 
-def inside(path: Any, what: str) -> str:
+def path_in_run_folder(path: Any, what: str) -> str:
     """A path that stays within a run's folder."""
     if not isinstance(path, str | Path):
         raise TypeError(f"{what} must be a file's name, not {path!r}")
@@ -199,8 +203,8 @@ def inside(path: Any, what: str) -> str:
 
 def read_text(path: Path) -> str:
     try:
-        if (size := path.stat().st_size) > LARGEST_FILE:
-            raise ValueError(f"its {size:,} bytes are past the limit of {LARGEST_FILE:,}")
+        if (size := path.stat().st_size) > _MAX_FILE_BYTES:
+            raise ValueError(f"its {size:,} bytes are past the limit of {_MAX_FILE_BYTES:,}")
         return decode(path.read_bytes(), "it")[0]
     except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
         raise ValueError("the solver did not write it") from None
@@ -209,13 +213,13 @@ def read_text(path: Path) -> str:
 def read_whole(file: str, text: str) -> Any:
     """All that a file holds: by name from a JSON object or a CSV file with a header, else its numbers.
 
-    A named output that cannot be read has its ValueError in place of a value, and costs the others nothing.
+    A named output that cannot be read has its ValueError in place of a value, and the others are still read.
     """
     if file.lower().endswith(".json") or text.lstrip().startswith("{"):
         found = json_values.parse(text)
         if not isinstance(found, dict):
             return json_values.numbers(found)
-        named = {name: part for name, part in found.items() if not json_values.is_no_output(part)}
+        named = {name: part for name, part in found.items() if not json_values.is_metadata(part)}
         if not named:
             raise ValueError("it holds no numbers at its top level; name each output with a key")
         return {name: _or_error(f"key {name!r}: ", json_values.numbers, part) for name, part in named.items()}
@@ -227,10 +231,10 @@ def read_whole(file: str, text: str) -> Any:
         ]
         if names:
             return {
-                name: _or_error("", lambda one: _bare(csv_values.column_of(table, one)), name)
+                name: _or_error("", lambda one: _scalar_if_single(csv_values.column_of(table, one)), name)
                 for name in names
             }
-    return plain(text)
+    return all_numbers(text)
 
 
 def _or_error(place: str, read: Callable[..., Any], *arguments: Any) -> Any:
