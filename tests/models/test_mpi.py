@@ -13,8 +13,9 @@ import psutil
 import pytest
 
 from dsht import Command, DshtWarning
-from dsht.models import RunFailed, mpi
-from dsht.models.supervisor import ProcessSpec
+from dsht.models import RunFailed
+from dsht.models.command import mpi
+from dsht.models.processes.supervisor import ProcessSpec
 
 needs_slurm = pytest.mark.skipif(os.environ.get("DSHT_TEST_SLURM") != "1", reason="submits real jobs")
 LAUNCHERS = {"mpirun": ["mpirun", "-n", "{{ cores }}"], "srun": ["srun", "--mpi=pmix", "-n", "{{ cores }}"]}
@@ -90,9 +91,9 @@ def test_concurrent_runs_get_separate_cores(monkeypatch):
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: set(cores))
     for _ in range(2):
         with ExitStack() as stack:
-            claimed = [stack.enter_context(mpi.Launch(2, 2).placed(ProcessSpec())).cores for _ in range(3)]
+            claimed = [stack.enter_context(mpi.MpiLaunch(2, 2).placed(ProcessSpec())).cores for _ in range(3)]
         assert claimed == [tuple(cores[:2]), tuple(cores[2:4]), ()]
-    launch = mpi.Launch.of(["mpirun", "--map-by", "slot:PE=2", "-n", "2", "solver"], [], 4, None)
+    launch = mpi.MpiLaunch.of(["mpirun", "--map-by", "slot:PE=2", "-n", "2", "solver"], [], 4, None)
     with launch.placed(ProcessSpec()) as own:
         assert own.cores == () and not any("binding" in name for name in own.environment)
 

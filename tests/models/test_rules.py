@@ -9,9 +9,11 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from dsht.models import blocks, csv_values, dakota, json_values, patterns
-from dsht.models.decoder import Decoder
-from dsht.models.reading import Rule
+from dsht import DshtWarning
+from dsht.models.command import dakota
+from dsht.models.command.decoder import Decoder
+from dsht.models.readers import blocks, csv_values, json_values, patterns
+from dsht.models.readers.rules import Rule
 from dsht.surrogate.outputs import Outputs
 
 STEPS = """
@@ -221,8 +223,27 @@ def test_a_paged_curve_is_interpolated_as_numpy_does(seed, page, form):
     assert (outputs.members[0].axis.name, outputs.members[0].axis.values) == ("time", tuple(at))
 
 
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("above", ["", "# made in 20 steps\n", "# "])
+@pytest.mark.parametrize("separator", [",", ";", "\t", " "])
+@pytest.mark.parametrize("header", ["10 20", "t 20", "0.5 -1e3", '"10" "20"', "20 mean", '"a" "b"'])
+def test_the_names_in_a_header_may_be_numbers(header, separator, above):
+    text = above + f"{header}\n1 2\n3 4\n".replace(" ", separator)
+    columns = [read(text, file="o.csv", column=name.strip('"')) for name in header.split()]
+    assert columns == [[1, 3], [2, 4]]
+
+
+def test_a_header_in_a_comment_comes_before_a_row_that_holds_the_name():
+    assert read("# 10 20\n1 20\n3 4\n", column="20") == [20, 4]
+
+
+def test_a_name_that_could_be_a_position_draws_a_warning():
+    with pytest.warns(DshtWarning, match="write column = 2"):
+        assert read("2,4\n5,6\n", file="o.csv", column="2") == 5
+
+
 def test_a_regex_that_backtracks_is_stopped(monkeypatch):
-    monkeypatch.setattr(patterns, "SECONDS", 0.1)
+    monkeypatch.setattr(patterns, "TIME_LIMIT", 0.1)
     with pytest.raises(ValueError, match="was stopped"):
         read("1" * 60 + "x", regex=r"^(\d+)+$")
 
@@ -246,10 +267,10 @@ def test_dakota_labels_that_look_like_exponents_stay_labels():
 @pytest.mark.parametrize("kind", ["name", "unit", "number", "key"])
 def test_a_wide_file_is_parsed_once_for_all_of_its_rules(tmp_path, monkeypatch, kind):
     names, parses = [f"u{k}" for k in range(300)], []
-    for module, name in [(csv_values, "parse"), (json_values, "parse"), (blocks, "only")]:
+    for module, name in [(csv_values, "parse"), (json_values, "parse"), (blocks, "single_block")]:
         parse = getattr(module, name)
         monkeypatch.setattr(module, name, lambda *given, parse=parse: parses.append(1) or parse(*given))
-    header = ",".join(name + " (m)" * (kind == "unit") for name in names)
+    header = ",".join(name + (" (m)" if kind == "unit" else "") for name in names)
     (tmp_path / "o.csv").write_text(f"{header}\n{','.join(f'{k}.5' for k in range(300))}\n")
     (tmp_path / "o.json").write_text(json.dumps({name: k + 0.5 for k, name in enumerate(names)}))
     rules = {

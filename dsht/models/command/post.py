@@ -1,4 +1,4 @@
-"""What lets a `post` command run again in a kept folder, as if the solver had just finished.
+"""Saving and restoring a run's folder, so that `post` can run again as if the solver had just finished.
 
 The solver's files are listed and copied before it runs. Afterwards, only the copies of those that it changed
 are kept. Each step can be interrupted and made again.
@@ -11,8 +11,8 @@ import shutil
 from collections.abc import Iterator
 from pathlib import Path
 
-from dsht.models import folders
-from dsht.models.supervisor import STDOUT
+from dsht.models.command import folders
+from dsht.models.processes.supervisor import STDOUT
 
 LOGS = ("post.log", "post-errors.log")
 _ORIGINALS, _LIST, _EARLIER = "dsht-before-post", "dsht-before-post.json", "dsht-earlier-post"
@@ -45,7 +45,7 @@ def finish(folder: Path) -> None:
 
 
 def undo(folder: Path) -> None:
-    """Bring back the solver's files. All others are set aside, since the user may have put some there."""
+    """Restore the solver's files. All others are set aside, since the user may have put some there."""
     if not (folder / _LIST).exists():
         return
     own = set(json.loads((folder / _LIST).read_text()))
