@@ -1,4 +1,4 @@
-"""One-variable orthonormal systems, and their product over a model's inputs."""
+"""Orthonormal bases of one variable, and their tensor product over a model's inputs."""
 
 from dsht.basis.base import Array, Basis, Fixed
 from dsht.basis.choice import Choice

@@ -1,4 +1,4 @@
-"""What every one-variable system provides."""
+"""The interface of a basis of one variable, and the parts that several bases share."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -11,7 +11,7 @@ from dsht.errors import finite_number, whole_number
 
 Array: TypeAlias = NDArray[Any]
 
-MAX_TABLE_SIZE = 2000  # of systems without a fast transform, which tabulate size² values
+MAX_TABULATED_SIZE = 2000  # a basis without a fast transform needs a matrix of size² values
 
 
 class Basis(ABC):
@@ -51,7 +51,7 @@ class Basis(ABC):
         return False
 
     def nearest(self, x: Array) -> Array:
-        """For values within the support, the nearest ones that a run may have."""
+        """The nearest values that the input can take, for `x` within the support."""
         return x
 
     def cdf(self, x: Array) -> Array:
@@ -66,7 +66,7 @@ class Basis(ABC):
         return (self.evaluate(above, indices) - self.evaluate(below, indices)) / (above - below)[:, None]
 
     def nodes(self) -> Array:
-        """`size` points whose values determine any function in the span."""
+        """`size` interpolation nodes. By default they are approximate Fekete points, from a pivoted QR."""
         from scipy.linalg import qr
 
         count = 16 * self.size
@@ -82,7 +82,7 @@ class Basis(ABC):
         return np.linalg.solve(table / norms, values / norms)
 
     def describe(self) -> dict[str, Any]:
-        """Plain data that identifies the system. A user's own is known by its name and a few values."""
+        """Plain data that identifies the basis in a store. For a user's own: its class and a few values."""
         x = self.quantile(np.array([0.137, 0.462, 0.819]))
         sums = self.evaluate(x, self.indices).sum(axis=1)
         return {
@@ -95,10 +95,11 @@ class Basis(ABC):
 
 @dataclass(frozen=True)
 class Fixed(Basis):
-    """An input that does not vary. Its system is the constant alone."""
+    """An input that does not vary. Its only function is the constant."""
 
     value: float
     size: int = 1
+    is_discrete = True
 
     def evaluate(self, x: Array, indices: Array) -> Array:
         return np.ones((len(x), len(indices)))
@@ -109,31 +110,26 @@ class Fixed(Basis):
     def derivative(self, x: Array, indices: Array) -> Array:
         return np.zeros((len(x), len(indices)))
 
-    @property
-    def is_discrete(self) -> bool:
-        return True
-
     def describe(self) -> dict[str, Any]:
         return {"kind": "fixed", "value": self.value}
 
 
 @dataclass(frozen=True)
 class OnInterval(Basis):
-    """A system on [low, high], by default under the uniform distribution."""
+    """A basis on [low, high], by default under the uniform distribution."""
 
     size: int
     low: float = -1.0
     high: float = 1.0
+    is_complex = False
+    _max_size = MAX_TABULATED_SIZE
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "size", whole_number("size", self.size, most=self._max_size()))
+        object.__setattr__(self, "size", whole_number("size", self.size, most=self._max_size))
         object.__setattr__(self, "low", finite_number("low", self.low))
         object.__setattr__(self, "high", finite_number("high", self.high))
         if not self.low < self.high:
             raise ValueError(f"low ({self.low:g}) must be below high ({self.high:g})")
-
-    def _max_size(self) -> int:
-        return MAX_TABLE_SIZE
 
     @property
     def width(self) -> float:
@@ -142,10 +138,6 @@ class OnInterval(Basis):
     @property
     def support(self) -> tuple[float, float]:
         return self.low, self.high
-
-    @property
-    def is_complex(self) -> bool:
-        return False
 
     def to_unit(self, x: Array) -> Array:
         """[low, high] onto [0, 1]."""

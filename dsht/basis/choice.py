@@ -14,9 +14,10 @@ from dsht.errors import finite_number, listing, suggestion, whole_number
 
 Label: TypeAlias = str | bool | int | float
 
-MAX_VALUES = 200
-_DIGITS = 1e-6  # of a number, which may be lost in a file or in single precision,
-_OF_GAP = 1e-3  # unless that is a real part of the way to the next value
+MAX_CHOICES = 200
+# A number matches a choice within both tolerances, which were set by judgement.
+_RELATIVE_TOLERANCE = 1e-6  # of the number, for digits that a file or single precision loses
+_GAP_TOLERANCE = 1e-3  # of the smallest gap between two choices
 
 
 class Choice(Basis):
@@ -27,12 +28,14 @@ class Choice(Basis):
     functions that take their inputs by name see the value.
     """
 
+    is_discrete = True
+
     def __init__(self, values: Iterable[Label], weights: Iterable[float] | None = None) -> None:
         self.values = _checked_values(values)
         self.size, self.is_text = len(self.values), isinstance(self.values[0], str)
         self.weights = _checked_weights(weights, self.values)
         self.coordinates = np.array(range(self.size) if self.is_text else self.values, float)
-        # The likeliest first, however they were listed.
+        # The positions in `values`, most probable first. Ties go by value, so the listed order has no effect.
         self.ranked = np.array(sorted(range(self.size), key=lambda k: (-self.weights[k], self.values[k])))
         self._order = np.argsort(self.coordinates)
         self._sorted = self.coordinates[self._order]
@@ -76,10 +79,6 @@ class Choice(Basis):
     def nodes(self) -> Array:
         return self._sorted.copy()
 
-    @property
-    def is_discrete(self) -> bool:
-        return True
-
     def nearest(self, x: Array) -> Array:
         return np.where(np.isfinite(x), self.coordinates[self.positions(x)], x)
 
@@ -93,13 +92,13 @@ class Choice(Basis):
     def encoded(self, column: Array) -> Array:
         """Coordinates from an object array of values, or from an array of coordinates. NaN where missing."""
         if column.dtype != object:
-            return self._exact(column)
+            return self._matched(column)
         try:  # True and 1 are one key, but not one label
             keys = [(type(cell), cell) for cell in column.tolist()]
             known = {key: self._coordinate(key[1]) for key in dict.fromkeys(keys)}
         except TypeError:
             raise ValueError("each of its values must be one label or number") from None
-        return self._exact(np.array([known[key] for key in keys], float))
+        return self._matched(np.array([known[key] for key in keys], float))
 
     def unknown(self, value: Any) -> ValueError:
         """The error for a value that was never declared."""
@@ -128,9 +127,10 @@ class Choice(Basis):
             )
         return spelt[0] if spelt else float(cell)
 
-    def _exact(self, x: Array) -> Array:
+    def _matched(self, x: Array) -> Array:
         nearest = self.nearest(x)
-        slack = np.minimum(_DIGITS * np.abs(nearest), _OF_GAP * np.diff(self._sorted).min(initial=np.inf))
+        gap = np.diff(self._sorted).min(initial=np.inf)
+        slack = np.minimum(_RELATIVE_TOLERANCE * np.abs(nearest), _GAP_TOLERANCE * gap)
         with np.errstate(invalid="ignore"):
             strays = x[np.abs(x - nearest) > slack]
         for value in strays[:1].tolist():
@@ -147,7 +147,7 @@ def _reads_as(label: Label, number: float) -> bool:
 
 
 def _listed(name: str, given: Any) -> list[Any]:
-    """A set has no order that its weights, or the positions in a store, could rely on."""
+    """`given` as a list. A set is refused, because weights and stored positions depend on the order."""
     if isinstance(given, str | bytes | Mapping | Set) or not isinstance(given, Iterable):
         raise TypeError(f"{name} must be a list, not {given!r:.80}")
     return [item.item() if isinstance(item, np.generic) else item for item in given]
@@ -155,7 +155,7 @@ def _listed(name: str, given: Any) -> list[Any]:
 
 def _checked_values(given: Any) -> tuple[Label, ...]:
     values = _listed("the choices", given)
-    whole_number("the number of choices", len(values), most=MAX_VALUES)
+    whole_number("the number of choices", len(values), most=MAX_CHOICES)
     for k, value in enumerate(values):
         if not isinstance(value, str | int | float):
             raise TypeError(f"a choice must be a text, a number or a boolean, not {value!r:.80}")

@@ -16,7 +16,7 @@ _EDGE = 2.0**-53  # probabilities stay this far from 0 and 1, where quantiles ma
 
 
 class Copula:
-    """`matrix` correlates the inputs at `columns`, which rise. All other inputs are independent."""
+    """`matrix` correlates the inputs at `columns`, which are sorted. All other inputs are independent."""
 
     def __init__(self, columns: Array, matrix: Array) -> None:
         self.columns, self.matrix = columns, matrix
@@ -93,13 +93,8 @@ class Copula:
             for j in group[np.argsort(weights)].tolist():
                 if least(rest := [k for k in kept if k != j]) < LEAST_EIGENVALUE:
                     kept = rest
-            pairs = listing(
-                (
-                    f"{names[i]!r} and {names[k]!r} ({self.pairs.get((i, k), 0):g})"
-                    for i, k in combinations(kept, 2)
-                ),
-                10,
-            )
+            values = {(i, k): self.pairs.get((i, k), 0) for i, k in combinations(kept, 2)}
+            pairs = listing((f"{names[i]!r} and {names[k]!r} ({r:g})" for (i, k), r in values.items()), 10)
             if least(kept) > -LEAST_EIGENVALUE:
                 raise ValueError(
                     f"the correlation of {pairs} makes one input a function of the rest, so the matrix is "

@@ -1,4 +1,4 @@
-"""Systems back from the plain data that `describe` gives, and comparisons of such data."""
+"""Bases as plain data for a store: describing, restoring and comparing them."""
 
 from typing import Any
 
@@ -13,7 +13,7 @@ NAMED = {"fourier": Fourier, "chebyshev": Chebyshev, "cosine": Cosine, "legendre
 
 
 class Absent(Basis):
-    """Stands for a user's own system in a stored result. Stores hold no code, so it cannot be evaluated."""
+    """A placeholder for a user's own basis in a stored result. Stores hold no code to evaluate it."""
 
     def __init__(self, description: dict[str, Any]) -> None:
         self._description = description
@@ -43,7 +43,7 @@ class Absent(Basis):
 
 
 def describe(basis: Basis) -> dict[str, Any]:
-    # A subclass of a built-in system may have changed anything, so it counts as the user's own.
+    # A subclass of a built-in basis may have changed anything, so it counts as the user's own.
     if type(basis) in (*NAMED.values(), Fixed, Polynomials, Choice, Absent):
         return basis.describe()
     return {**Basis.describe(basis), "complex": bool(basis.is_complex)}
@@ -53,27 +53,22 @@ def restore(description: dict[str, Any]) -> Basis:
     kind = description["kind"]
     if kind == "custom":
         return Absent(description)
-    if kind == "choice":
-        return Choice(description["values"], description["weights"])
     if kind == "polynomials":
         return Polynomials.restore(description)
-    arguments = {key: value for key, value in description.items() if key != "kind"}
-    return Fixed(**arguments) if kind == "fixed" else NAMED[kind](**arguments)
+    classes: dict[str, Any] = {**NAMED, "fixed": Fixed, "choice": Choice}
+    return classes[kind](**{key: value for key, value in description.items() if key != "kind"})
 
 
 def agree(one: Any, other: Any) -> bool:
-    """Whether two descriptions are of one system. Computed numbers may be rounded differently elsewhere."""
+    """Whether two descriptions are of the same basis, allowing for another machine's rounding."""
     if isinstance(one, dict) and isinstance(other, dict):
-        if repr(one.get("values")) != repr(other.get("values")):  # a template writes 1, 1.0 and True apart
+        if repr(one.get("values")) != repr(other.get("values")):  # 1, 1.0 and True differ in a template
             return False
         derived = {"recurrence", "variable", "values"}
         return one.keys() == other.keys() and all(agree(one[k], other[k]) for k in one.keys() - derived)
-    if (
-        isinstance(one, list)
-        and isinstance(other, list)
-        and len(one) == len(other)
-        and None not in one + other
-    ):
+    if isinstance(one, list) and isinstance(other, list):
+        if len(one) != len(other) or None in one + other:
+            return one == other
         return bool(np.allclose(one, other, rtol=1e-9, atol=1e-9 * np.ptp(np.percentile(one, [40, 60]))))
     if isinstance(one, float) and isinstance(other, float):
         return abs(one - other) <= 1e-15 * abs(one)

@@ -1,7 +1,6 @@
 """One interface to SciPy's several kinds of distribution, and their description as plain data."""
 
 import warnings
-from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -35,14 +34,14 @@ class Marginal:
             )
         if not low <= high or not np.isfinite(self.quantile(np.array([0.25, 0.75]))).all():
             raise ValueError(
-                f"the parameters of {_spell(_by_name(source))} are not valid: a scale must be above 0, "
+                f"the parameters of {_as_text(_by_name(source))} are not valid: a scale must be above 0, "
                 "and SciPy's uniform(loc, scale) runs from loc to loc + scale"
             )
         self.description = _by_name(source) or self._tabulate()
 
     @classmethod
     def restore(cls, description: dict[str, Any]) -> "Marginal":
-        """The distribution itself is made on first use: importing SciPy's takes longer than a `status`."""
+        """The SciPy distribution is built on first use, so `dsht status` need not import scipy.stats."""
         marginal = cls.__new__(cls)
         marginal.description = description
         return marginal
@@ -74,11 +73,12 @@ class Marginal:
         return _is_discrete(self.source)
 
     @property
-    def _newer(self) -> bool:
+    def _has_icdf(self) -> bool:
+        """Whether it is one of SciPy's newer classes, which have icdf, ccdf and iccdf for ppf, sf and isf."""
         return not hasattr(self.source, "ppf")
 
     def __repr__(self) -> str:
-        return repr(self.source) if self.is_empirical else _spell(self.description)
+        return repr(self.source) if self.is_empirical else _as_text(self.description)
 
     @property
     def is_empirical(self) -> bool:
@@ -90,7 +90,7 @@ class Marginal:
 
     def quantile(self, u: Array) -> Array:
         with np.errstate(all="ignore"):
-            return np.asarray(self.source.icdf(u) if self._newer else self.source.ppf(u), float)
+            return np.asarray(self.source.icdf(u) if self._has_icdf else self.source.ppf(u), float)
 
     def at_score(self, z: Array) -> Array:
         """Quantiles that stay accurate far into the upper tail."""
@@ -100,7 +100,7 @@ class Marginal:
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("ignore")  # some quantile routines give up in the far tails, and say so
             x[~upper] = self.quantile(ndtr(z[~upper]))
-            x[upper] = (self.source.iccdf if self._newer else self.source.isf)(ndtr(-z[upper]))
+            x[upper] = (self.source.iccdf if self._has_icdf else self.source.isf)(ndtr(-z[upper]))
         return x
 
     def score(self, x: Array) -> Array:
@@ -109,12 +109,12 @@ class Marginal:
         if "quantiles" in self.description:  # the table, so that a saved result predicts exactly the same
             return self._table.score(x)
         below = self.source.cdf(x)
-        above = self.source.ccdf(x) if self._newer else self.source.sf(x)
+        above = self.source.ccdf(x) if self._has_icdf else self.source.sf(x)
         return np.clip(np.where(below < 0.5, ndtri(below), -ndtri(above)), -38, 38)
 
     @cached_property
-    def _table(self) -> "_Table":
-        return _Table(self.description)
+    def _table(self) -> "_QuantileTable":
+        return _QuantileTable(self.description)
 
     def atoms(self) -> tuple[Array, Array] | None:
         """A discrete distribution's values and their probabilities, unless there are too many."""
@@ -141,7 +141,7 @@ class Marginal:
             x = self.at_score(sign * np.array([0.0, 4, 8, 16]))
             reach = np.abs(x[1:] - x[0])
             reach = reach[np.isfinite(reach)]
-            # Doubling the score takes an exponential tail four times as far.
+            # Doubling the score takes an exponential tail 4 times as far. The margin to 6 is by judgement.
             if len(reach) < 2 or reach[-1] > 6 * reach[-2]:
                 return True
         return False
@@ -157,7 +157,7 @@ class Marginal:
         return {"quantiles": x.tolist(), "support": [e if np.isfinite(e) else None for e in self.support]}
 
 
-class _Table:
+class _QuantileTable:
     """A continuous distribution known by its quantiles at `_SCORES`, with the methods of a SciPy one."""
 
     def __init__(self, description: dict[str, Any]) -> None:
@@ -170,8 +170,8 @@ class _Table:
         y = self._squeeze(x)
         distinct, where = np.unique(y, return_index=True)
         self._ends = distinct[0], distinct[-1]
-        self._forward: Callable[[Array], Array] = PchipInterpolator(_SCORES, y)
-        self._backward: Callable[[Array], Array] = PchipInterpolator(distinct, _SCORES[where])
+        self._forward = PchipInterpolator(_SCORES, y)
+        self._backward = PchipInterpolator(distinct, _SCORES[where])
 
     def _squeeze(self, x: Array) -> Array:
         return np.arcsinh((x - self._centre) / self._spread)  # makes heavy tails smooth to interpolate
@@ -236,7 +236,15 @@ def _by_name(source: Any) -> dict[str, Any] | None:
     return {"name": family.name, "parameters": {key: float(given[key]) for key in [*shapes, *defaults]}}
 
 
-def _spell(description: dict[str, Any] | None) -> str:
+def check_lognormal(log_mean: float, log_std: float) -> None:
+    if abs(log_mean) + 8 * log_std > 300:  # so that the squares of values 8 std out stay finite
+        raise ValueError(
+            f"the logarithm has mean {log_mean:g} and std {log_std:g}, so values would overflow; "
+            "were the mean and std of the variable itself meant?"
+        )
+
+
+def _as_text(description: dict[str, Any] | None) -> str:
     if not description or "name" not in description:
         return "a distribution without a SciPy name"
     parameters = ", ".join(f"{key}={value:g}" for key, value in description["parameters"].items())

@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 
 from dsht.basis.base import Array, Basis, OnInterval
-from dsht.basis.marginal import Marginal
+from dsht.basis.marginal import Marginal, check_lognormal
 from dsht.basis.quadrature import quadrature
 from dsht.basis.recurrence import Recurrence
 from dsht.errors import whole_number
 
-MAX_SIZE = 200
-# Of a sample's polynomials. Both are choices, not fits.
-MOST_SWING = 10  # the root mean square halfway between measured values; on those values it is 1
+MAX_POLYNOMIALS = 200
+# Limits on the polynomials of an empirical distribution, both by judgement.
+MAX_OSCILLATION = 10  # the root mean square halfway between measured values; on those values it is 1
 OUTLYING_GAP = 3  # interquartile ranges, as in Tukey's fence for values that are far out
 
 
@@ -56,17 +56,19 @@ class Polynomials(Basis):
     polynomials of the normal score, because polynomials in x would not converge, or only slowly.
     """
 
+    is_complex = False
+
     def __init__(self, distribution: Any, size: int) -> None:
-        size = whole_number("size", size, most=MAX_SIZE)
+        size = whole_number("size", size, most=MAX_POLYNOMIALS)
         marginal = Marginal(distribution)
-        self._set(marginal, *_suited(marginal, size))
+        self._set(marginal, *_polynomials_of(marginal, size))
         if self.size < size:
             raise ValueError(f"size ({size}) is too large for {marginal}: the most is {self.size}")
 
     @classmethod
     def up_to(cls, marginal: Marginal, size: int) -> "Polynomials":
         """As many as `size`, or as the distribution has."""
-        return cls.__new__(cls)._set(marginal, *_suited(marginal, size))
+        return cls.__new__(cls)._set(marginal, *_polynomials_of(marginal, size))
 
     @classmethod
     def restore(cls, description: dict[str, Any]) -> "Polynomials":
@@ -85,10 +87,6 @@ class Polynomials(Basis):
     @property
     def support(self) -> tuple[float, float]:
         return self.marginal.support
-
-    @property
-    def is_complex(self) -> bool:
-        return False
 
     @property
     def is_discrete(self) -> bool:
@@ -111,8 +109,8 @@ class Polynomials(Basis):
         variable = self._variable
         if variable.kind == "score":
             return super().derivative(x, indices)
-        slopes = self._recurrence.derivative(self.standardise(x), indices) / variable.spread
-        return slopes / (x - variable.origin)[:, None] if variable.kind == "log" else slopes
+        derivatives = self._recurrence.derivative(self.standardise(x), indices) / variable.spread
+        return derivatives / (x - variable.origin)[:, None] if variable.kind == "log" else derivatives
 
     def quantile(self, u: Array) -> Array:
         return np.clip(self.marginal.quantile(u), *self.support)
@@ -157,7 +155,7 @@ class Polynomials(Basis):
         }
 
 
-def _suited(marginal: Marginal, size: int) -> tuple[Variable, Recurrence]:
+def _polynomials_of(marginal: Marginal, size: int) -> tuple[Variable, Recurrence]:
     given = marginal.description.get("parameters", {})
     low, high = marginal.support
     if marginal.name == "norm":
@@ -166,11 +164,7 @@ def _suited(marginal: Marginal, size: int) -> tuple[Variable, Recurrence]:
         return Variable("linear", (low + high) / 2, (high - low) / 2), Recurrence.legendre(size)
     if marginal.name == "lognorm":
         log_mean = float(np.log(given["scale"]))
-        if abs(log_mean) + 8 * given["s"] > 300:
-            raise ValueError(
-                f"the logarithm has mean {log_mean:g} and std {given['s']:g}, so values would overflow; "
-                "were the mean and std of the variable itself meant?"
-            )
+        check_lognormal(log_mean, given["s"])
         return Variable("log", log_mean, given["s"], given["loc"]), Recurrence.hermite(size)
     if marginal.name in ("loguniform", "reciprocal"):
         a, b = np.log([given["a"] * given["scale"], given["b"] * given["scale"]]).tolist()
@@ -190,16 +184,16 @@ def _suited(marginal: Marginal, size: int) -> tuple[Variable, Recurrence]:
     spread = reach * float(np.sqrt(np.average(((x - centre) / reach) ** 2, weights=weights))) or 1.0
     t = (x - centre) / spread
     recurrence = Recurrence.of_measure(t, weights, size)
-    return Variable("linear", centre, spread), _steady(recurrence, t) if marginal.is_empirical else recurrence
+    return Variable("linear", centre, spread), _stable(recurrence, t) if marginal.is_empirical else recurrence
 
 
-def _steady(recurrence: Recurrence, t: Array) -> Recurrence:
-    """Without the degrees that swing widely between the measured values `t` (Runge's phenomenon).
+def _stable(recurrence: Recurrence, t: Array) -> Recurrence:
+    """Drop the degrees that oscillate widely between the measured values `t` (Runge's phenomenon).
 
     The gap before an outlier does not count: it would leave only a straight line for all the other values.
     """
     quartiles = np.quantile(t, [0.25, 0.75])
     halfway = (t[:-1] / 2 + t[1:] / 2)[np.diff(t) <= OUTLYING_GAP * np.ptp(quartiles)]
-    swings = np.sqrt(np.mean(recurrence.evaluate(halfway, np.arange(len(recurrence.a))) ** 2, axis=0))
-    size = max(2, int(np.cumprod(swings <= MOST_SWING).sum()))
+    rms = np.sqrt(np.mean(recurrence.evaluate(halfway, np.arange(len(recurrence.a))) ** 2, axis=0))
+    size = max(2, int(np.cumprod(rms <= MAX_OSCILLATION).sum()))
     return Recurrence(recurrence.a[:size], recurrence.b[:size])

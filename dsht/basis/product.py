@@ -7,7 +7,7 @@ import numpy as np
 from dsht.basis.base import Array, Basis
 from dsht.basis.choice import Choice
 from dsht.basis.copula import Copula
-from dsht.basis.trigonometric import Fourier, waves
+from dsht.basis.trigonometric import Fourier, fourier_modes
 
 BATCH_VALUES = 2**21  # entries of one slice of a matrix that is too large to hold
 
@@ -78,7 +78,7 @@ class Product(Sequence[Basis]):
         tables = np.minimum(factors, self._sizes[self.is_fourier]).sum() + factors.sum() / 7
         if self.is_fourier.any() and (len(points) * len(indices) < 10_000 or tables > len(indices)):
             unit = ((points - self._low) / self._width)[:, self.is_fourier]
-            rows = waves(indices[:, self.is_fourier].astype(float) @ unit.T)
+            rows = fourier_modes(indices[:, self.is_fourier].astype(float) @ unit.T)
             if self.is_fourier.all():
                 return rows.T
             active[:, self.is_fourier] = False

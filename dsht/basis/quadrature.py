@@ -1,20 +1,22 @@
-"""Nodes and weights that stand for a continuous distribution."""
+"""A quadrature rule for a continuous distribution, from which its orthonormal polynomials are computed."""
 
 import numpy as np
 
 from dsht.basis.base import Array
 from dsht.basis.marginal import Marginal
 
-_STEP = 0.01
-_TOLERANCE = 1e-10  # of the standard deviation
+# These were set by judgement. Changing one changes the polynomials, and so the points of a grid.
+_STEP = 0.01  # in the normal score
+_TOLERANCE = 1e-10  # of the mean absolute deviation
 _HALVINGS = 30
-_MOST_PANELS = 500  # more than this are rough only where the quantile function is noisy
+_MAX_ROUGH_PANELS = 500  # more are a sign of a noisy quantile function, which refining does not help
 
 
 def quadrature(marginal: Marginal) -> tuple[Array, Array]:
-    """The trapezoid rule in the normal score converges geometrically, whatever the density does at its ends.
+    """Nodes and weights of the trapezoid rule in the normal score.
 
-    A gap or a corner in between spoils that. Then Simpson's rule is refined around it.
+    It converges geometrically, whatever the density does at its ends. If the density has a gap or a corner
+    in between, adaptive Simpson's rule is used instead.
     """
     low, high = marginal.support
     z = _STEP * np.arange(-848 if np.isfinite(low) else -2000, 849 if np.isfinite(high) else 2001)
@@ -30,12 +32,12 @@ def quadrature(marginal: Marginal) -> tuple[Array, Array]:
 
 
 def _refined(marginal: Marginal, z: Array, x: Array, centre: float, slack: float) -> tuple[Array, Array]:
-    """Panels of five points each are halved until their fourth difference is of no account."""
+    """Adaptive Simpson's rule: panels of five points are halved until their fourth difference is small."""
     nodes, weights = [], []
     for halving in range(_HALVINGS + 1):
         shares = _density(z) * (z[:, 1:2] - z[:, :1]) / 3
         rough = np.abs(((x - centre) * shares) @ [1, -4, 6, -4, 1]) > slack
-        rough &= halving < _HALVINGS and rough.sum() <= _MOST_PANELS
+        rough &= halving < _HALVINGS and rough.sum() <= _MAX_ROUGH_PANELS
         nodes.append(x[~rough].ravel())
         weights.append((shares[~rough] * [1, 4, 2, 4, 1]).ravel())
         if not rough.any():

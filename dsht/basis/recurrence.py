@@ -59,11 +59,11 @@ class Recurrence:
 
     def derivative(self, t: Array, degrees: Array) -> Array:
         table = self._table(t, degrees.max(initial=0) + 1)
-        slopes = np.zeros_like(table)
+        derivatives = np.zeros_like(table)
         for n in range(1, len(table)):
-            before = self.b[n - 1] * slopes[n - 2] if n > 1 else 0
-            slopes[n] = (table[n - 1] + (t - self.a[n - 1]) * slopes[n - 1] - before) / self.b[n]
-        return slopes[degrees].T
+            before = self.b[n - 1] * derivatives[n - 2] if n > 1 else 0
+            derivatives[n] = (table[n - 1] + (t - self.a[n - 1]) * derivatives[n - 1] - before) / self.b[n]
+        return derivatives[degrees].T
 
     def gauss_nodes(self) -> Array:
         """The eigenvalues of the Jacobi matrix (Golub and Welsch, 1969)."""

@@ -1,4 +1,4 @@
-"""Systems that are waves in some angle, and so have fast and sparse transforms."""
+"""Fourier, cosine and Chebyshev bases. They are trigonometric in some angle, so they have fast transforms."""
 
 from abc import abstractmethod
 from dataclasses import dataclass
@@ -9,14 +9,13 @@ import numpy as np
 from dsht.basis.base import Array, OnInterval
 from dsht.errors import whole_number
 
-MAX_SIZE = 10**9  # beyond this, double precision leaves few digits of the highest wave's phase
+MAX_FREQUENCY = 10**9  # beyond this, double precision leaves few digits of the highest mode's phase
 
 
 class Trigonometric(OnInterval):
-    """T_n is exp(2πi·n·t) or √2·cos(2π·n·t), at a position that depends on the turn t."""
+    """T_n is exp(2πi·n·t) or √2·cos(2π·n·t) at the point `at_turn(t)`. The angle t is measured in turns."""
 
-    def _max_size(self) -> int:
-        return MAX_SIZE
+    _max_size = MAX_FREQUENCY
 
     @abstractmethod
     def at_turn(self, t: Array) -> Array:
@@ -28,18 +27,15 @@ class Fourier(Trigonometric):
     """exp(2πi·n·x) on [low, high], for the frequencies `first` … `first + size - 1`."""
 
     first: int = 0
+    is_complex = True
 
     def __init__(self, size: int, low: float = 0.0, high: float = 1.0, *, first: int | None = None) -> None:
         super().__init__(size, low, high)
-        first = -(self.size // 2) if first is None else whole_number("first", first, -MAX_SIZE, MAX_SIZE)
-        object.__setattr__(self, "first", first)
-
-    @property
-    def is_complex(self) -> bool:
-        return True
+        first = -(self.size // 2) if first is None else first
+        object.__setattr__(self, "first", whole_number("first", first, -MAX_FREQUENCY, MAX_FREQUENCY))
 
     def evaluate(self, x: Array, indices: Array) -> Array:
-        return waves(np.multiply.outer(self.to_unit(x), indices))
+        return fourier_modes(np.multiply.outer(self.to_unit(x), indices))
 
     def derivative(self, x: Array, indices: Array) -> Array:
         return self.evaluate(x, indices) * (2j * np.pi / self.width * indices)
@@ -57,8 +53,8 @@ class Fourier(Trigonometric):
         return {**super().describe(), "first": self.first}
 
 
-def waves(turns: Array) -> Array:
-    """exp(2πi·turns). Whole turns go first, which keeps high frequencies accurate."""
+def fourier_modes(turns: Array) -> Array:
+    """exp(2πi·turns). Whole turns are subtracted first, which keeps high frequencies accurate."""
     angle = turns - np.rint(turns)
     angle *= 2 * np.pi
     result = np.empty(angle.shape, complex)
@@ -94,8 +90,8 @@ class Cosine(_Cosines):
         return np.cos(np.multiply.outer(np.pi * self.to_unit(x), indices)) * _norms(indices)
 
     def derivative(self, x: Array, indices: Array) -> Array:
-        slopes = -np.pi / self.width * indices * _norms(indices)
-        return np.sin(np.multiply.outer(np.pi * self.to_unit(x), indices)) * slopes
+        factors = -np.pi / self.width * indices * _norms(indices)
+        return np.sin(np.multiply.outer(np.pi * self.to_unit(x), indices)) * factors
 
     def at_turn(self, t: Array) -> Array:
         return self.from_unit(2 * np.abs(t - np.rint(t)))

@@ -12,13 +12,14 @@ from dsht.cli.arguments import parse
 from dsht.cli.terminal import Stopped, discard_output, plain_warnings, prepare_streams, say, stopping_cleanly
 from dsht.errors import ClusterError
 
-MISTAKE = 2
+_ERROR_STATUS = 2
 _BROKEN_PIPE = 141  # what a shell reports for SIGPIPE
+_RESUMABLE = "Finished runs are stored, and the same command carries on."
 
 
 def main(words: Sequence[str] | None = None) -> int:
     """Run one command and return its exit status."""
-    if words is None:  # the process is ours, and need not search the libraries for garbage at start and exit
+    if words is None:  # run as a program: less garbage collection makes the imports and the exit faster
         gc.set_threshold(50_000)
         atexit.register(gc.freeze)
     prepare_streams()
@@ -28,10 +29,10 @@ def main(words: Sequence[str] | None = None) -> int:
             import_module(f"dsht.cli.commands.{arguments.command}").run(arguments)
             sys.stdout.flush()
     except KeyboardInterrupt as stop:
-        stored = ["Finished runs are stored, and the same command carries on."] * (arguments.command == "run")
-        say(". ".join(["dsht: stopped", *getattr(stop, "__notes__", stored)]))
+        advice = [_RESUMABLE] if arguments.command == "run" else []
+        say(". ".join(["dsht: stopped", *getattr(stop, "__notes__", advice)]))
         return 128 + (stop.signal if isinstance(stop, Stopped) else signal.SIGINT)
-    except BrokenPipeError:  # the reader has seen enough, as `head` does
+    except BrokenPipeError:  # the reader, such as `head`, has closed the pipe
         discard_output()
         return _BROKEN_PIPE
     except (ValueError, TypeError, OSError, ImportError, MemoryError, ClusterError) as error:
@@ -42,7 +43,7 @@ def main(words: Sequence[str] | None = None) -> int:
             sys.stdout.flush()
         except OSError:
             discard_output()
-        return MISTAKE
+        return _ERROR_STATUS
     return 0
 
 

@@ -6,6 +6,7 @@ import sys
 from argparse import ArgumentParser, ArgumentTypeError, Namespace, RawDescriptionHelpFormatter
 from collections.abc import Sequence
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from textwrap import fill
 from typing import Any, NoReturn
@@ -30,6 +31,8 @@ _CAMPAIGN = "a campaign's store, or its campaign file"
 class _Parser(ArgumentParser):
     def __init__(self, **settings: Any) -> None:
         super().__init__(formatter_class=RawDescriptionHelpFormatter, allow_abbrev=False, **settings)
+        # By default, argparse takes the value in `--below -1e-3` for an option.
+        self._negative_number_matcher = re.compile(r"(?i)-(\.?\d|inf$)")
 
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"{self.prog}: error: {printable(message)}\nSee `{self.prog} --help`.\n")
@@ -53,24 +56,13 @@ def parse(words: Sequence[str]) -> Namespace:
             top.parse_args(words[:1])
         top.error(f"there is no command {words[0]!r}; {suggestion(words[0], commands.choices)}")
     parser = commands.choices[words[0]]
-    arguments, extra = parser.parse_known_intermixed_args(_attached(words[1:]), Namespace(command=words[0]))
+    arguments, extra = parser.parse_known_intermixed_args(words[1:], Namespace(command=words[0]))
     if extra and extra[0].startswith("-"):
         options = re.findall(r"(?m)^  (?:-\w.*?, )?(--[\w-]+)", parser.format_help())
         parser.error(f"there is no option {extra[0]}; {suggestion(extra[0].partition('=')[0], options)}")
     if extra:
         parser.error(f"{extra[0]!r} is one argument too many; a name with spaces needs quotes")
     return arguments
-
-
-def _attached(words: Sequence[str]) -> list[str]:
-    """`--below -1e-3` as `--below=-1e-3`, because argparse would take such a number for an option."""
-    joined: list[str] = []
-    for word in words:
-        if joined and re.fullmatch(r"--[\w-]+", joined[-1]) and re.match(r"(?i)-(\.?\d|inf$)", word):
-            joined[-1] += f"={word}"
-        else:
-            joined.append(word)
-    return joined
 
 
 def _command(commands: Any, name: str, summary: str, detail: str, *examples: str) -> ArgumentParser:
@@ -151,18 +143,18 @@ def _fit(commands: Any) -> None:
     _outputs(parser)
     _left_out(parser)
     parser.add_argument("--save", metavar="PATH", help="keep the result for report, predict and export")
-    parser.add_argument("--seed", metavar="N", type=_seed, default=0, help="of the cross-validation's folds")
+    parser.add_argument("--seed", metavar="N", type=_whole, default=0, help="seed of the cross-validation")
     parser.add_argument(
         "--correlated", action="store_true", help="estimate the inputs' correlations from the runs"
     )
-    parser.add_argument("--quick", action="store_true", help="no first stages: faster, often less accurate")
+    parser.add_argument("--quick", action="store_true", help="try fewer fits: faster, often less accurate")
     parser.add_argument(
         "--log",
         metavar="NAMES",
         nargs="?",
         const=[True],
         **_NAMES,
-        help="expand the logarithm of these outputs, with commas between, or of all; figures stay those of y",
+        help="fit the logarithm of these outputs (A,B), or of all; statistics are still those of the output",
     )
     parser.add_argument(
         "--coarse", metavar="RESULT", help="the store of a cheaper model's result, to build on"
@@ -278,15 +270,9 @@ def _writing(parser: ArgumentParser) -> None:
     parser.add_argument("--format", choices=formats, help="default: as the file's name ends, or else csv")
 
 
-def _count(word: str) -> int:
-    if not word.isdecimal() or int(word) < 1:
-        raise ArgumentTypeError(f"{word!r} is not a whole number above 0")
-    return int(word)
-
-
-def _seed(word: str) -> int:
-    if not word.isdecimal():
-        raise ArgumentTypeError(f"{word!r} is not a whole number from 0 up")
+def _whole(word: str, least: int = 0) -> int:
+    if not word.isdecimal() or int(word) < least:
+        raise ArgumentTypeError(f"{word!r} is not a whole number from {least} up")
     return int(word)
 
 
@@ -320,4 +306,5 @@ def _names(word: str) -> list[str]:
     return names
 
 
+_count = partial(_whole, least=1)
 _NAMES: dict[str, Any] = {"type": _names, "action": "extend", "default": []}

@@ -1,4 +1,4 @@
-"""A result's figures, as text or as JSON."""
+"""Printing a result or a campaign's status, as text or as JSON."""
 
 import json
 from collections.abc import Mapping, Sequence
@@ -15,7 +15,7 @@ from dsht.statistics.series import Series, parts_of
 from dsht.statistics.sobol import Sobol, shapley_effects
 from dsht.wording import shown
 
-MOST_RANKINGS = 4
+MAX_GROUP_TABLES = 4  # outputs whose Sobol indices by group are printed; JSON has all
 
 Groups = Mapping[str, Sequence[str]]
 
@@ -24,12 +24,11 @@ def show_result(
     series: Series, as_json: bool, groups: Groups | None = None, notes: Sequence[str] = ()
 ) -> None:
     if as_json:
-        show_json(
-            document(status_of(series), parts_of(series).inputs, series, groups) | {"notes": list(notes)}
-        )
+        content = document(status_of(series), parts_of(series).inputs, series, groups)
+        show_json(content | {"notes": list(notes)})
         return
     show(text_summary(series))
-    for quantity in quantities(series)[:MOST_RANKINGS] if groups else ():
+    for quantity in quantities(series)[:MAX_GROUP_TABLES] if groups else ():
         show(_groups_text(quantity, groups or {}))
 
 
@@ -37,6 +36,12 @@ def _groups_text(quantity: Quantity, groups: Groups) -> str:
     shares = {name: quantity.sobol.group(members) for name, members in groups.items()}
     rows = [(shown(name), f"{share.first:.4f}", f"{share.total:.4f}") for name, share in shares.items()]
     return as_text(Table(f"\nSobol indices of {quantity.label}, by group", ["group", "first", "total"], rows))
+
+
+def counts(status: Status) -> str:
+    failed = f"{status.failed:,} of {status.total:,} failed" if status.failed else "0 failed"
+    lacking = f" ({len(status.incomplete):,} lack an output)" if status.incomplete else ""
+    return f"{status.done:,} of {status.total:,} runs done{lacking}, {failed}, {status.missing:,} missing"
 
 
 def show_json(content: dict[str, Any]) -> None:
@@ -52,25 +57,21 @@ def document(
     status: Status, inputs: Inputs, series: Series | None = None, groups: Groups | None = None
 ) -> dict[str, Any]:
     """What --json prints. Without a result yet, it has no outputs."""
-    return {
+    content: dict[str, Any] = {
         "runs": {"total": int(status.total), "done": int(status.done), "failed": int(status.failed)},
-        "outputs": {}
-        if series is None
-        else {name: _output(series[name], groups) for name in series.output_names},
+        "outputs": {},
         "failures": [
             {"run": int(run), "point": _point(inputs, point), "reason": reason}
             for run, point, reason in status.failures
         ],
-        "warnings": [] if series is None else list(series.warnings),
-    } | _correlation(inputs)
-
-
-def _correlation(inputs: Inputs) -> dict[str, Any]:
-    """Nested as in a file's [correlation]; nothing for independent inputs."""
-    table: dict[str, dict[str, float]] = {}
-    for (one, other), value in inputs.correlation.items():
-        table.setdefault(one, {})[other] = value
-    return {"correlation": table} if table else {}
+        "warnings": [],
+    }
+    if series is not None:
+        content["outputs"] = {name: _output(series[name], groups) for name in series.output_names}
+        content["warnings"] = list(series.warnings)
+    for (one, other), value in inputs.correlation.items():  # nested as in a file's [correlation]
+        content.setdefault("correlation", {}).setdefault(one, {})[other] = value
+    return content
 
 
 def _point(inputs: Inputs, point: Sequence[float]) -> dict[str, Any]:
@@ -80,11 +81,7 @@ def _point(inputs: Inputs, point: Sequence[float]) -> dict[str, Any]:
 
 def _output(part: Series, groups: Groups | None) -> dict[str, Any]:
     sobol, whole, record = part.sobol(), Quantity(part), parts_of(part).record
-    figures = {
-        "mean": json_numbers(part.mean),
-        "std": json_numbers(part.std),
-        "error": json_numbers(part.error),
-    }
+    figures = {name: json_numbers(getattr(part, name)) for name in ("mean", "std", "error")}
     figures |= {"terms": len(part.indices), "runs": int(record.counts.get(whole.label, record.done))}
     figures |= _indices(sobol) | ({"log": True} if parts_of(part).log_names else {})
     if whole.output.shape:

@@ -2,6 +2,7 @@
 
 import io
 import os
+import re
 import sys
 from argparse import Namespace
 from collections.abc import Iterator, Sequence
@@ -19,20 +20,7 @@ from dsht.tables.writing import Sheet, write_delimited, write_json, write_workbo
 
 BETWEEN_ROUNDS = "the campaign is between two rounds, and may want more runs; `dsht run` or `ask` carries on"
 _FORMATS = {".csv": "csv", ".tsv": "tsv", ".tab": "tsv", ".json": "json", ".xlsx": "xlsx"}
-_NO_TABLES = (
-    ".xls",
-    ".ods",
-    ".npy",
-    ".npz",
-    ".parquet",
-    ".h5",
-    ".nc",
-    ".mat",
-    ".zarr",
-    ".html",
-    ".toml",
-    ".py",
-)
+_OTHER_FORMAT = re.compile(r"\.(xls|ods|np[yz]|parquet|h5|nc|mat|zarr|html|toml|py)")
 
 
 def is_campaign_file(place: str) -> bool:
@@ -64,7 +52,7 @@ def result_at(place: str) -> Expansion:
 
 
 def kind_of(store: str) -> str | None:
-    """Either "campaign" or "result"; None if there is nothing yet. What is no store is refused."""
+    """Either "campaign" or "result", or None if the store does not exist yet. Other folders are refused."""
     header = read_root(locate(store))
     return None if header is None else header["kind"]
 
@@ -78,14 +66,14 @@ def table_at(
 
 def campaign_at(place: str) -> Campaign:
     if is_campaign_file(place):
-        from dsht.files.campaign import read_campaign  # with scipy.stats, which a store does without
+        from dsht.files.campaign import read_campaign  # late: it imports scipy.stats, which is slow
 
         return read_campaign(Path(place)).campaign
     return Campaign.open(store_at(place))
 
 
 def check_output(path: Path | None, *sources: Path | str | None) -> None:
-    """Refuse, before any work is done, a file that cannot be written or would spoil what is read."""
+    """Refuse an output file that cannot be written, or that would overwrite a source or part of a store."""
     if path is None or str(path) == "-":
         return
     if path.is_dir():
@@ -102,7 +90,7 @@ def check_output(path: Path | None, *sources: Path | str | None) -> None:
 def table_format(arguments: Namespace) -> str:
     """The format that --format or the output's name asks for."""
     suffix = arguments.output.suffix.lower() if arguments.output else ""
-    if suffix in _NO_TABLES:
+    if _OTHER_FORMAT.fullmatch(suffix):
         raise ValueError(f"{arguments.output}: a table's name must end in .csv, .tsv, .json or .xlsx")
     chosen = arguments.format or _FORMATS.get(suffix, "csv")
     if chosen == "xlsx" and str(arguments.output or "-") == "-":

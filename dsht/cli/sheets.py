@@ -25,9 +25,11 @@ CONVENTION = (
 
 def value_labels(outputs: Outputs, is_complex: bool) -> list[str]:
     """`p`, `v[0]`, `v[1]`, …; a complex value takes the two columns `p.real` and `p.imag`."""
-    return [
-        label + part for label in outputs.labels for part in ((".real", ".imag") if is_complex else ("",))
-    ]
+    return [label + end for label in outputs.labels for end in _endings(is_complex)]
+
+
+def _endings(is_complex: bool) -> tuple[str, ...]:
+    return (".real", ".imag") if is_complex else ("",)
 
 
 def value_cells(values: Array, is_complex: bool) -> Iterator[list[Cell]]:
@@ -59,13 +61,12 @@ def runs_sheet(
     is_complex: bool,
     blocks: Iterable[tuple[Array, Array, Array, Sequence[str]]],
 ) -> Sheet:
-    """From blocks of runs' numbers, points, values and reasons for failure."""
+    """One run a row. Each block holds run numbers, points, values and the reasons for failures."""
 
     def rows() -> Iterator[list[Cell]]:
         for runs, points, values, reasons in blocks:
-            values = (
-                values if values.shape[1] == outputs.width else np.full((len(runs), outputs.width), np.nan)
-            )
+            if values.shape[1] != outputs.width:
+                values = np.full((len(runs), outputs.width), np.nan)
             parts = runs.tolist(), point_cells(inputs, points), value_cells(values, is_complex), reasons
             for run, point, value, reason in zip(*parts, strict=True):
                 yield [run, *point, *value, reason]
@@ -80,21 +81,19 @@ def coefficients_sheet(series: Series) -> Sheet:
     indices, table = fitted.indices, fitted.coefficients
     order = np.lexsort([*(-np.abs(indices)).T[::-1], np.abs(indices).sum(axis=1)])
     is_complex = np.iscomplexobj(table)
+    kind = "coefficient, for predictions only" if inputs.correlation else "orthonormal coefficient"
     places = [
         f", {one.axis.name} = {one.axis.values[k]:.10g}" if one.axis else ""
         for one in outputs
         for k in range(one.width)
-        for _ in range(1 + is_complex)
     ]
-    ends = (".real", ".imag") if is_complex else ("",)
-    pairs = zip(
-        [label + end for label in parts_of(series).coefficient_labels for end in ends], places, strict=True
-    )
-    kind = "coefficient, for predictions only" if inputs.correlation else "orthonormal coefficient"
-    labels = [f"{label} ({kind}{place})" for label, place in pairs]
+    pairs = zip(parts_of(series).coefficient_labels, places, strict=True)
+    labels = [f"{label}{end} ({kind}{place})" for label, place in pairs for end in _endings(is_complex)]
     parts = indices[order].tolist(), value_cells(table[order], is_complex)
     rows = ([*index, *cells] for index, cells in zip(*parts, strict=True))
-    convention = CONVENTION + " The model is real, so take the sum's real part." * (is_complex and real)
+    convention = CONVENTION
+    if is_complex and real:
+        convention += " The model is real, so take the sum's real part."
     if logs := parts_of(series).log_names:
         convention += f" For {listing(logs)}, the sum is the natural logarithm of the output."
     if inputs.correlation:

@@ -59,7 +59,7 @@ def discard_output() -> None:
 
 @contextmanager
 def plain_warnings() -> Iterator[None]:
-    """Each warning once, as a line without file names or source code."""
+    """Print each warning once, as a line without file names or source code."""
     seen = set()
 
     def tell(message: Warning | str, category: type[Warning], *place: Any, **more: Any) -> None:

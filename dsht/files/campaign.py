@@ -14,6 +14,7 @@ from dsht.errors import suggestion
 from dsht.files.inputs import declared_inputs, with_correlation
 from dsht.files.toml import as_path, parse_toml, read_text
 from dsht.models import Model, from_table
+from dsht.tables.text import errors_at
 
 _TABLES = ("model", "inputs", "correlation", "design", "analysis", "cluster")
 
@@ -30,7 +31,7 @@ class CampaignFile:
 
 def read_campaign(path: Path) -> CampaignFile:
     document = _document(path)
-    try:
+    with errors_at(str(path)):
         store = _address("store", document.get("store", f"{path.stem}.zarr"), f"{path.stem}.zarr", path)
         inputs = declared_inputs(document.get("inputs", {}), path.parent)
         inputs = with_correlation(inputs, document.get("correlation", {}))
@@ -40,8 +41,6 @@ def read_campaign(path: Path) -> CampaignFile:
         cluster = Cluster.from_table(document.get("cluster", {}), path.parent, *needs)
         campaign = analysed(Campaign(inputs, design, store), _analysis(document.get("analysis", {}), path))
         return CampaignFile(campaign, store, model, cluster)
-    except (TypeError, ValueError) as error:
-        raise ValueError(f"{path}: {error}") from error
 
 
 def _document(path: Path) -> dict[str, Any]:
@@ -53,9 +52,8 @@ def _document(path: Path) -> dict[str, Any]:
     for key, value in document.items():
         if key not in ("store", *_TABLES):
             hint = suggestion(key.casefold(), ("store", *_TABLES))
-            raise ValueError(
-                f"{path} has the unknown {'table' if isinstance(value, dict) else 'key'} {key!r}; {hint}"
-            )
+            what = "table" if isinstance(value, dict) else "key"
+            raise ValueError(f"{path} has the unknown {what} {key!r}; {hint}")
         if key in _TABLES and not isinstance(value, dict):
             raise ValueError(f"{path}: {key} must be a table, which starts with the line [{key}]")
         if key in _TABLES and isinstance(value.get("store"), str):
@@ -64,7 +62,7 @@ def _document(path: Path) -> dict[str, Any]:
 
 
 def _address(key: str, store: Any, example: str, path: Path) -> str:
-    """Of a store, relative to the campaign file."""
+    """A store's URL or path. A relative path starts at the folder of the campaign file."""
     if not isinstance(store, str) or not store.strip():
         raise ValueError(f'{key} must be a path or a URL in quotes, such as "{example}", not {store!r}')
     if "://" in store:
@@ -93,22 +91,18 @@ def _design(table: Mapping[str, Any]) -> Any:
     for key, required in known.items():
         if required and key not in settings:
             raise ValueError(f'[design]: kind = "{kind}" needs {key} = ...')
-    try:
+    with errors_at("[design]"):
         return DESIGNS[kind](**settings)
-    except (TypeError, ValueError) as error:
-        raise ValueError(f"[design]: {error}") from error
 
 
 def _analysis(table: Mapping[str, Any], path: Path) -> Analysis:
     known = [slot.name for slot in fields(Analysis)]
     for key in table.keys() - known:
         raise ValueError(f"[analysis] has the unknown key {key!r}; {suggestion(key, known)}")
-    try:
+    with errors_at("[analysis]"):
         if "coarse" in table:
             table = {**table, "coarse": _address("coarse", table["coarse"], "coarse.zarr", path)}
         return Analysis(**table)
-    except (TypeError, ValueError) as error:
-        raise ValueError(f"[analysis]: {error}") from error
 
 
 def _keys(kind: str) -> dict[str, bool]:
@@ -118,7 +112,7 @@ def _keys(kind: str) -> dict[str, bool]:
 
 
 def _with_paths(table: Mapping[str, Any]) -> dict[str, Any]:
-    """A [model] table with forward slashes in what are surely paths."""
+    """A [model] table with Windows backslashes replaced, in the values that are known to be paths."""
 
     def mended(value: Any) -> Any:
         if isinstance(value, list):

@@ -1,4 +1,4 @@
-"""Distributions by the names and parameters that engineers use. Each way to state one is a function."""
+"""Distributions by the names and parameters that engineers use. Each parametrisation is a function."""
 
 import inspect
 import math
@@ -12,6 +12,7 @@ from scipy import stats
 from scipy.optimize import brentq
 from scipy.special import gammaln
 
+from dsht.basis.marginal import check_lognormal
 from dsht.errors import finite_number, listing, suggestion
 
 _HALF_WIDTH = math.sqrt(3)  # of a uniform distribution, over its standard deviation
@@ -36,11 +37,7 @@ def _truncated_normal(mean: float, std: float, low: float = -math.inf, high: flo
 
 
 def _lognormal(log_mean: float, log_std: float) -> Any:
-    if abs(log_mean) + 8 * log_std > 300:
-        raise ValueError(
-            f"the logarithm has mean {log_mean:g} and std {log_std:g}, so values would overflow; "
-            "were the mean and std of the variable itself meant?"
-        )
+    check_lognormal(log_mean, log_std)
     return stats.lognorm(log_std, scale=math.exp(log_mean))
 
 
@@ -156,28 +153,28 @@ _LETTERS = {
 }
 
 
-def squeezed(word: str) -> str:
-    """Log-Normal, log_normal and lognormal are one word."""
+def normalised(word: str) -> str:
+    """A word without letter case and separators: Log-Normal and log_normal both give lognormal."""
     return re.sub(r"[\s_-]", "", word).casefold()
 
 
 def _spellings(others: Mapping[str, str]) -> dict[str, str]:
-    return {word: name for name, words in others.items() for word in (squeezed(name), *words.split())}
+    return {word: name for name, words in others.items() for word in (normalised(name), *words.split())}
 
 
-_NAMES = {squeezed(name): name for name in FAMILIES} | _spellings(_OTHER_NAMES)
+_NAMES = {normalised(name): name for name in FAMILIES} | _spellings(_OTHER_NAMES)
 _KEYS = _spellings(_OTHER_KEYS)
 
 
 def family_called(word: str) -> str | None:
-    return _NAMES.get(squeezed(word))
+    return _NAMES.get(normalised(word))
 
 
 def standard_keys(given: Mapping[str, Any], letters: Mapping[str, str] | None = None) -> dict[str, Any]:
     """Parameters under the names that the functions here use."""
     renamed: dict[str, Any] = {}
     for word, value in given.items():
-        key = _KEYS.get(squeezed(word), word.casefold())
+        key = _KEYS.get(normalised(word), word.casefold())
         key = (letters or {}).get(key, key)
         if key in renamed:
             raise ValueError(f"{key} is given twice, the second time as {word!r}")
@@ -209,9 +206,8 @@ def distribution(name: str, given: Mapping[str, Any]) -> Any:
     for key in parameters:
         if key not in known:
             hint = suggestion(key, [*known, "size", "count"])
-            raise ValueError(
-                f"unknown key {key!r}; {hint if hint.endswith('?') else f'{family} takes {ways}'}"
-            )
+            hint = hint if hint.endswith("?") else f"{family} takes {ways}"
+            raise ValueError(f"unknown key {key!r}; {hint}")
     raise ValueError(f"{family} takes {ways}, but has {listing(given) or 'no parameters'}")
 
 
@@ -227,7 +223,7 @@ def _with_std(parameters: Mapping[str, Any]) -> dict[str, Any]:
 def _checked(parameters: Mapping[str, Any], defaults: Mapping[str, float]) -> dict[str, float]:
     values = dict(defaults)
     for key, value in parameters.items():
-        if key not in defaults or value != defaults[key]:  # high = inf says what leaving it out says
+        if key not in defaults or value != defaults[key]:  # a default, such as high = inf, may be infinite
             values[key] = finite_number(key, value, positive=key in _POSITIVE)
     if "low" in values and not values["low"] < values["high"]:
         raise ValueError(f"low ({values['low']:g}) must be below high ({values['high']:g})")

@@ -10,13 +10,14 @@ from typing import Any
 from dsht.basis import Choice, Empirical, Polynomials
 from dsht.basis.description import NAMED
 from dsht.errors import finite_number, suggestion, whole_number
-from dsht.files.distributions import distribution, family_called, squeezed, standard_keys
+from dsht.files.distributions import distribution, family_called, normalised, standard_keys
 from dsht.files.salib import salib_inputs
 from dsht.files.toml import as_path, parse_toml, read_text
 from dsht.inputs import Correlated
 from dsht.inputs.declared import MAX_INPUTS
 from dsht.tables.measurements import read_measurements
 from dsht.tables.numbers import DECIMAL_MARKS
+from dsht.tables.text import errors_at
 
 _EXAMPLE = '{ distribution = "uniform", low = 0, high = 1 }'
 _MEASURED = '{ data = "tests.csv", column = "E" }'
@@ -26,20 +27,18 @@ _KINDS = ("distribution", "dist", "type", "basis")
 def read_inputs(
     path: Path, decimal: str | None = None, encoding: str | None = None
 ) -> tuple[Any, dict[str, list[str]]]:
-    """Those of a TOML file's [inputs] and [correlation], or of a SALib file with its groups."""
+    """The inputs in a TOML file or a SALib parameter file, and the SALib file's groups."""
     text = read_text(path, encoding)
     if path.suffix.lower() != ".toml" and not re.search(r"(?mi)^[ \t]*\[[ \t]*inputs\b|=\s*\{", text):
         return salib_inputs(str(path), text, decimal)
     document = parse_toml(str(path), text)
     table = document.get("inputs")
-    try:
+    with errors_at(str(path)):
         inputs = declared_inputs(table if isinstance(table, dict) else {}, path.parent)
         for key in document.keys() - {"correlation"}:
             if key.casefold().startswith("correl"):
                 raise ValueError(f"there is no table {key!r}; did you mean 'correlation'?")
         return with_correlation(inputs, document.get("correlation", {})), {}
-    except ValueError as error:
-        raise ValueError(f"{path}: {error}") from None
 
 
 def with_correlation(inputs: dict[str, Any], table: Any) -> Any:
@@ -49,10 +48,8 @@ def with_correlation(inputs: dict[str, Any], table: Any) -> Any:
             "[correlation] has a line for each pair of inputs, such as a.b = 0.6, without quotes"
         )
     pairs = {(one, other): value for one, partners in table.items() for other, value in partners.items()}
-    try:
+    with errors_at("[correlation]"):
         return Correlated(inputs, pairs) if pairs else inputs
-    except (TypeError, ValueError) as error:
-        raise ValueError(f"[correlation]: {error}") from None
 
 
 def declared_inputs(table: Mapping[str, Any], folder: Path = Path()) -> dict[str, Any]:
@@ -64,23 +61,23 @@ def declared_inputs(table: Mapping[str, Any], folder: Path = Path()) -> dict[str
         raise ValueError(
             f"[inputs] is missing or empty; it has a line for each input, such as x = {_EXAMPLE}"
         )
-    counts = (entry.get("count") if isinstance(entry, dict) else None for entry in table.values())
-    total = sum(count if isinstance(count, int) and 0 < count <= MAX_INPUTS else 1 for count in counts)
-    whole_number("the number of inputs", total, most=MAX_INPUTS)  # at once, since SciPy is slow to make each
-    inputs: dict[str, Any] = {}
-    for name, entry in table.items():
-        try:
+    entries: list[tuple[str, list[str], dict[str, Any]]] = []
+    taken: set[str] = set()
+    for name, entry in table.items():  # the names are checked first, since SciPy is slow to make each input
+        with errors_at(f"input {name!r}"):
             settings = standard_keys(entry) if isinstance(entry, dict) else {"value": entry}
-            count = settings.pop("count", None)
             names = [name]
-            if count is not None:
+            if (count := settings.pop("count", None)) is not None:
                 names = [f"{name}{k + 1}" for k in range(whole_number("count", count, most=MAX_INPUTS))]
-            if twice := inputs.keys() & set(names):
+            if twice := taken.intersection(names):
                 raise ValueError(f"{min(twice)!r} is declared twice, once through count")
+        entries.append((name, names, settings))
+        taken.update(names)
+        whole_number("the number of inputs", len(taken), most=MAX_INPUTS)
+    inputs: dict[str, Any] = {}
+    for name, names, settings in entries:
+        with errors_at(f"input {name!r}"):
             inputs |= dict.fromkeys(names, _declaration(settings, folder))
-        except (TypeError, ValueError) as error:
-            raise ValueError(f"input {name!r}: {error}") from None
-        whole_number("the number of inputs", len(inputs), most=MAX_INPUTS)
     return inputs
 
 
@@ -96,13 +93,13 @@ def _declaration(settings: dict[str, Any], folder: Path) -> Any:
     kind = settings.pop(keys[0]) if keys else _implied(settings)
     if not isinstance(kind, str):
         raise ValueError(f"{keys[0]} must be a name in quotes, not {kind!r}")
-    if squeezed(kind) in ("fixed", "constant"):
+    if normalised(kind) in ("fixed", "constant"):
         return _fixed(settings)
-    if keys == ["basis"] or squeezed(kind) in NAMED:
+    if keys == ["basis"] or normalised(kind) in NAMED:
         return _basis(kind, settings)
     size = settings.pop("size", None)
-    law = distribution(kind, settings)
-    return law if size is None else Polynomials(law, size)
+    declared = distribution(kind, settings)
+    return declared if size is None else Polynomials(declared, size)
 
 
 def _require_keys(settings: Mapping[str, Any], known: Sequence[str]) -> None:
@@ -123,11 +120,11 @@ def _measured(settings: dict[str, Any], folder: Path) -> Any:
         settings["decimal"] = DECIMAL_MARKS[settings["decimal"]]
     path = folder / os.path.expanduser(as_path(settings.pop("data")))
     try:
-        law = Empirical(read_measurements(path, **settings))
-    except (OSError, ValueError) as error:  # here, the command's options are keys of the input
+        declared = Empirical(read_measurements(path, **settings))
+    except (OSError, ValueError) as error:  # the table's messages name flags, which are keys in this file
         message = re.sub(r"--decimal (point|comma)", r'decimal = "\1"', str(error))
         raise ValueError(re.sub(r"--(decimal|sheet|encoding)\b", r"\1 = ...", message)) from None
-    return law if size is None else Polynomials(law, size)
+    return declared if size is None else Polynomials(declared, size)
 
 
 def _implied(settings: Mapping[str, Any]) -> str:
@@ -152,21 +149,21 @@ def _fixed(settings: Mapping[str, Any]) -> float:
         raise ValueError("a fixed input has a value and nothing else, as in length = 1.5")
     value = settings["value"]
     if isinstance(value, bool) or not isinstance(value, int | float):
-        hint = '; for labels, write { choices = ["steel", "oak"] }' * isinstance(value, str | bool | list)
+        is_label = isinstance(value, str | bool | list)
+        hint = '; for labels, write { choices = ["steel", "oak"] }' if is_label else ""
         raise ValueError(f"{value!r} is neither a number nor a table such as {_EXAMPLE}{hint}")
     finite_number("a fixed value", value)
     return value
 
 
 def _basis(name: str, settings: Mapping[str, Any]) -> Any:
-    if squeezed(name) not in NAMED:
-        hint = f'write distribution = "{name}"' if family_called(name) else suggestion(squeezed(name), NAMED)
+    if (word := normalised(name)) not in NAMED:
+        hint = f'write distribution = "{name}"' if family_called(name) else suggestion(word, NAMED)
         raise ValueError(f"there is no basis {name!r}; {hint}")
-    system = NAMED[squeezed(name)]
-    known = inspect.signature(system).parameters
+    known = inspect.signature(NAMED[word]).parameters
     for key in settings:
         if key not in known:
             raise ValueError(f"unknown key {key!r}; {suggestion(key, [*known, 'count'])}")
     if "size" not in settings:
         raise ValueError("a basis needs a size: how many of its functions may be used")
-    return system(**settings)
+    return NAMED[word](**settings)

@@ -3,13 +3,14 @@
 import csv
 import re
 from collections import defaultdict
-from collections.abc import Callable
 from typing import Any
 
 from dsht.errors import finite_number, suggestion, warn, whole_number
 from dsht.files.distributions import distribution, family_called
 from dsht.inputs.declared import MAX_INPUTS
+from dsht.tables.names import folded
 from dsht.tables.numbers import cell_number, decimal_mark, is_number, marks_shown
+from dsht.tables.text import errors_at, note
 
 _PARAMETERS = {
     "unif": ("low", "high"),
@@ -19,6 +20,7 @@ _PARAMETERS = {
     "weibull": ("shape", "scale"),
     "triang": ("high", "peak"),
 }
+_BY_FAMILY = {family_called(word): keys for word, keys in _PARAMETERS.items()}
 
 
 def salib_inputs(
@@ -35,29 +37,36 @@ def salib_inputs(
     shown = marks_shown("\n".join(cell for line in rows.values() for cell in re.split(r'[;\s"]+', line)))
 
     def value(cell: str) -> float:
-        """--decimal may be meant for the table alone, so it yields to what this file shows."""
+        """--decimal may be meant for the table alone, so a decimal mark that this file shows comes first."""
         own = decimal_mark(cell, *shown, separator)
         return cell_number(cell, (own or decimal) if shown[0] or separator == "," else (decimal or own))
 
     for row, line in rows.items():
-        try:
-            name, group, law = _entry(_fields(line), value)
+        with errors_at(f"{source}, row {row}"):
+            name, first, second, group, kind = [*_fields(line), "", ""][:5]
             if name in inputs:
                 raise ValueError(f"input {name!r} is declared twice")
-        except (ValueError, csv.Error) as error:
-            raise ValueError(f"{source}, row {row}: {error}") from None
-        inputs[name] = law
+            with errors_at(f"input {name!r}"):
+                if not kind:
+                    _check_group(name, group)
+                inputs[name] = _distribution(kind or "unif", value(first), value(second))
         if group not in ("", "NA"):
             groups[group].append(name)
+    spellings: dict[str, str] = {}
+    for group in groups:
+        if (other := spellings.setdefault(folded(group).strip("."), group)) != group:
+            note(f"{source}: {other!a} and {group!a} are taken as two groups; for one, spell them alike")
     return inputs, dict(groups)
 
 
 def _fields(line: str) -> list[str]:
     for separator in ";\t, ":
         spaced = re.sub(r"\s", " ", line) if separator == " " else line
-        fields = [
-            cell.strip() for cell in next(csv.reader([spaced], delimiter=separator, skipinitialspace=True))
-        ]
+        try:
+            cells = next(csv.reader([spaced], delimiter=separator, skipinitialspace=True))
+        except csv.Error:  # a cell is too long
+            break
+        fields = [cell.strip() for cell in cells]
         while fields and not fields[-1]:
             fields.pop()
         if 3 <= len(fields) <= 5 and is_number(fields[1]) and is_number(fields[2]):
@@ -68,27 +77,23 @@ def _fields(line: str) -> list[str]:
     )
 
 
-def _entry(fields: list[str], value: Callable[[str], float]) -> tuple[str, str, Any]:
-    name, first, second, group, kind = [*fields, "", ""][:5]
-    try:
-        if not kind and group in _PARAMETERS:
-            raise ValueError(
-                f"{group!r} stands in the column for groups; write NA before it, or for a group unif after it"
-            )
-        if not kind and family_called(group) in set(map(family_called, _PARAMETERS)) - {"uniform"}:
-            warn(f"input {name!r} is uniform: {group!r} stands in the column for groups, and is taken as one")
-        if not kind and is_number(group) and not group.isdigit():
-            raise ValueError(f"{group!r} stands in the column for groups; the format has two parameters only")
-        family = family_called(kind or "unif")
-        keys = next((keys for word, keys in _PARAMETERS.items() if family_called(word) == family), None)
-        if family is None or keys is None:
-            raise ValueError(f"the format has no distribution {kind!r}; {suggestion(kind, _PARAMETERS)}")
-        values = [value(first), value(second)]
-        if family != "triangular":
-            return name, group, distribution(family, dict(zip(keys, values, strict=True)))
-        high, peak = finite_number("the upper end", values[0], positive=True), values[1]
-        if not 0 <= peak <= 1:
-            raise ValueError(f"triang takes the upper end and the peak as a fraction of it, not {peak:g}")
-        return name, group, distribution(family, {"low": 0, "mode": peak * high, "high": high})
-    except ValueError as error:
-        raise ValueError(f"input {name!r}: {error}") from None
+def _check_group(name: str, group: str) -> None:
+    """The last cell of a row of four is a group, but may have been meant as a distribution or a parameter."""
+    problem = f"{group!r} stands in the column for groups"
+    if group in _PARAMETERS:
+        raise ValueError(f"{problem}; write NA before it, or for a group unif after it")
+    if family_called(group) in _BY_FAMILY.keys() - {"uniform"}:
+        warn(f"input {name!r} is uniform: {problem}, and is taken as one")
+    if is_number(group) and not group.isdigit():
+        raise ValueError(f"{problem}; the format has two parameters only")
+
+
+def _distribution(kind: str, first: float, second: float) -> Any:
+    if (family := family_called(kind)) not in _BY_FAMILY:
+        raise ValueError(f"the format has no distribution {kind!r}; {suggestion(kind, _PARAMETERS)}")
+    if family != "triangular":
+        return distribution(kind, dict(zip(_BY_FAMILY[family], (first, second), strict=True)))
+    high = finite_number("the upper end", first, positive=True)
+    if not 0 <= second <= 1:
+        raise ValueError(f"triang takes the upper end and the peak as a fraction of it, not {second:g}")
+    return distribution(kind, {"low": 0, "mode": second * high, "high": high})

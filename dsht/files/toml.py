@@ -7,7 +7,7 @@ from typing import Any
 
 from dsht.tables.text import MAX_DEPTH, levels, note, read_bytes, user_text
 
-MAX_BYTES = 5_000_000
+MAX_TOML_BYTES = 5_000_000
 
 _TOKENS = re.compile(
     r'''(?P<long>"""(?:\\.|[^\\])*?"{3,5}|\'\'\'.*?'{3,5})'''
@@ -34,7 +34,7 @@ _HINTS = {
 
 def read_text(path: Path, encoding: str | None = None) -> str:
     """The text of a campaign file or a parameter file. `encoding` counts only if it is not UTF-8."""
-    data = read_bytes(path, MAX_BYTES)
+    data = read_bytes(path, MAX_TOML_BYTES)
     text, code_page = user_text(data, str(path))
     if code_page and encoding:
         return user_text(data, str(path), encoding)[0]
@@ -75,6 +75,7 @@ def parse_toml(source: str, text: str) -> dict[str, Any]:
 
 
 def _mended(token: re.Match[str]) -> str:
+    """Drop a comment, replace an unusual space, and escape the backslashes of a Windows path."""
     if token["comment"]:
         return ""
     if token["space"]:

@@ -1,6 +1,6 @@
 """Correlated inputs as users declare them, and correlations estimated from runs."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from numbers import Integral, Real
 from typing import Any
@@ -12,9 +12,9 @@ from dsht.basis.choice import Choice
 from dsht.basis.copula import Copula
 from dsht.errors import finite_number, listing, suggestion, whole_number
 
-ROUNDING = 1e-8  # by which a matrix may miss symmetry, or 1 on its diagonal
-FALSE_ALARM = 0.05  # the chance that an estimate links any independent inputs; a convention
-LEAST_ESTIMATED = 1e-3  # eigenvalue, by judgement: it allows a pair's correlation up to 0.999
+MATRIX_TOLERANCE = 1e-8  # how far a matrix may be from symmetric, or its diagonal from 1
+SIGNIFICANCE = 0.05  # the chance that an estimate links any independent inputs; a convention
+MIN_ESTIMATED_EIGENVALUE = 1e-3  # by judgement: it allows a pair's correlation up to 0.999
 
 Pairs = dict[tuple[int, int], float]
 
@@ -34,22 +34,19 @@ class Correlated:
 
     def __post_init__(self) -> None:
         inputs, given = self.inputs, self.correlation
-        if isinstance(inputs, str | bytes) or not isinstance(inputs, Mapping | Sequence | np.ndarray):
-            raise TypeError(f"inputs must be a list or a dict, one entry for each input, not {inputs!r:.200}")
-        named = isinstance(inputs, Mapping)
-        object.__setattr__(self, "inputs", dict(inputs) if named else list(inputs))
+        entries = named_entries(inputs)
+        object.__setattr__(self, "inputs", dict(inputs) if isinstance(inputs, Mapping) else list(inputs))
         if given is None:
             return
-        names = list(inputs) if named else [f"x{j + 1}" for j in range(len(inputs))]
-        entries = list(self.inputs.values() if named else inputs)
-        pairs = _listed(given, names) if isinstance(given, Mapping) else _tabulated(given, names)
+        names = list(entries)
+        pairs = _from_pairs(given, names) if isinstance(given, Mapping) else _from_matrix(given, names)
         for (i, k), value in pairs.items():
             if not abs(value) <= 1:
                 raise ValueError(
                     f"the correlation of {names[i]!r} and {names[k]!r} ({value:g}) must be between -1 and 1"
                 )
             for j in (i, k) if value else ():
-                _require_ordered(names[j], entries[j])
+                _require_ordered(names[j], entries[names[j]])
         if copula := Copula.of(pairs):
             copula.require_valid(names)
         object.__setattr__(self, "copula", copula)
@@ -59,6 +56,13 @@ class Correlated:
 
     def __len__(self) -> int:
         return len(self.inputs)
+
+
+def named_entries(inputs: Any) -> dict[str, Any]:
+    """A user's list or dict of inputs, as a dict. The entries of a list are called x1, x2, …"""
+    if isinstance(inputs, str | bytes) or not isinstance(inputs, Mapping | Sequence | np.ndarray):
+        raise TypeError(f"inputs must be a list or a dict, one entry for each input, not {inputs!r:.200}")
+    return dict(inputs) if isinstance(inputs, Mapping) else {f"x{j}": one for j, one in enumerate(inputs, 1)}
 
 
 def _require_ordered(name: str, entry: Any) -> None:
@@ -71,16 +75,18 @@ def _require_ordered(name: str, entry: Any) -> None:
         )
 
 
-def _listed(given: Mapping[Any, Any], names: list[str]) -> Pairs:
+def _require_known(name: Any, names: Collection[str]) -> None:
+    if name not in names:
+        raise ValueError(f"the correlation names {name!r}, which is no input; {suggestion(name, names)}")
+
+
+def _from_pairs(given: Mapping[Any, Any], names: list[str]) -> Pairs:
     places = {name: j for j, name in enumerate(names)}
 
     def column(which: Any) -> int:
         if isinstance(which, Integral):
             return whole_number("a correlated input's position", which, 0, len(names) - 1)
-        if which not in places:
-            raise ValueError(
-                f"the correlation names {which!r}, which is no input; {suggestion(which, names)}"
-            )
+        _require_known(which, places)
         return places[which]
 
     pairs: Pairs = {}
@@ -97,14 +103,12 @@ def _listed(given: Mapping[Any, Any], names: list[str]) -> Pairs:
     return pairs
 
 
-def _tabulated(given: Any, names: list[str]) -> Pairs:
+def _from_matrix(given: Any, names: list[str]) -> Pairs:
     """A data frame is matched by its labels, and may leave inputs out."""
     columns, labels = list(range(len(names))), list(getattr(given, "columns", []))
     if any(isinstance(label, str) for label in labels):
-        for label in (label for label in labels if label not in names):
-            raise ValueError(
-                f"the correlation names {label!r}, which is no input; {suggestion(label, names)}"
-            )
+        for label in labels:
+            _require_known(label, names)
         columns = [names.index(label) for label in labels]
         given = given.loc[labels] if set(given.index) == set(labels) else given
     own = [names[j] for j in columns]
@@ -118,12 +122,12 @@ def _tabulated(given: Any, names: list[str]) -> Pairs:
             "the correlation must be pairs, as in {('a', 'b'): 0.6}, or a matrix with a row and a column for "
             f"each of the {len(own)} inputs ({listing(own)}), not {found}"
         )
-    for j in np.flatnonzero(~(np.abs(matrix.diagonal() - 1) <= ROUNDING)):
+    for j in np.flatnonzero(~(np.abs(matrix.diagonal() - 1) <= MATRIX_TOLERANCE)):
         raise ValueError(
             f"a correlation matrix has 1 on its diagonal, but this has {matrix[j, j]:g} for {own[j]!r}; "
             "if it holds covariances, divide them by the standard deviations"
         )
-    for i, k in np.argwhere(~(np.abs(matrix - matrix.T) <= ROUNDING)):
+    for i, k in np.argwhere(~(np.abs(matrix - matrix.T) <= MATRIX_TOLERANCE)):
         raise ValueError(
             f"a correlation matrix is finite and symmetric, but this has {matrix[i, k]:g} and "
             f"{matrix[k, i]:g} for {own[i]!r} and {own[k]!r}"
@@ -132,7 +136,10 @@ def _tabulated(given: Any, names: list[str]) -> Pairs:
 
 
 def estimated(points: Array, columns: list[int]) -> Copula | None:
-    """From the ranks of these columns. Sets of inputs that no significant pair links are independent."""
+    """A copula from the normal scores of these columns' ranks.
+
+    Each pair gets a t test with Bonferroni's correction. Sets that no significant pair links are independent.
+    """
     from scipy.sparse.csgraph import connected_components
     from scipy.special import stdtrit
 
@@ -142,14 +149,14 @@ def estimated(points: Array, columns: list[int]) -> Copula | None:
         return None
     scores = np.column_stack([_mean_scores(points[:, j]) for j in columns])
     spread, matrix = scores.std(axis=0), np.corrcoef(scores.T)
-    t = stdtrit(len(points) - 2, FALSE_ALARM / (len(columns) * (len(columns) - 1)))
+    t = stdtrit(len(points) - 2, SIGNIFICANCE / (len(columns) * (len(columns) - 1)))
     labels = connected_components(np.abs(matrix) > -t / np.sqrt(len(points) - 2 + t**2))[1]
-    # Ties weaken a correlation by the spread of their mean scores, to first order.
+    # To first order, ties shrink a correlation by the standard deviations of the scores. This undoes that.
     matrix, pairs = np.clip(matrix / np.outer(spread, spread), -1, 1), {}
     np.fill_diagonal(matrix, 1)
     for group in (np.flatnonzero(labels == label) for label in np.flatnonzero(np.bincount(labels) > 1)):
         values, vectors = np.linalg.eigh(matrix[np.ix_(group, group)])
-        rows = vectors * np.sqrt(np.maximum(values, LEAST_ESTIMATED))
+        rows = vectors * np.sqrt(np.maximum(values, MIN_ESTIMATED_EIGENVALUE))
         rows /= np.linalg.norm(rows, axis=1, keepdims=True)
         for i, k in zip(*np.triu_indices(len(group), 1), strict=True):
             pairs[columns[group[i]], columns[group[k]]] = round(float(rows[i] @ rows[k]), 6)

@@ -1,4 +1,4 @@
-"""A model's inputs: names and systems, from what the user declared."""
+"""A model's inputs: their names and bases, from what the user declared."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from dsht.basis.base import MAX_TABLE_SIZE, Array, Basis, Fixed
+from dsht.basis.base import MAX_TABULATED_SIZE, Array, Basis, Fixed
 from dsht.basis.choice import Choice, Label
 from dsht.basis.copula import Copula
 from dsht.basis.description import agree, describe, restore
@@ -16,14 +16,15 @@ from dsht.basis.marginal import Marginal, is_distribution
 from dsht.basis.polynomials import Legendre, Polynomials
 from dsht.basis.product import Product
 from dsht.errors import finite_number, listing, suggestion, whole_number
-from dsht.inputs.correlated import Correlated, estimated
+from dsht.inputs.correlated import Correlated, estimated, named_entries
 
 MAX_INPUTS = 10_000
+_ROUNDING = 1e-6  # relative error of a value that went through a file or single precision, by judgement
 
 
 @dataclass(frozen=True, eq=False)
 class Inputs:
-    """Names and systems in declared order. `named` is false where the names x1, x2, … are ours."""
+    """Names and bases in declared order. `named` is false if dsht supplied the names x1, x2, …"""
 
     names: tuple[str, ...]
     bases: Product
@@ -44,12 +45,9 @@ class Inputs:
                     "Correlated(inputs, {('a', 'b'): 0.6})"
                 )
             return cls.declared(inputs.inputs, sizes).with_copula(inputs.copula)
-        if isinstance(inputs, str | bytes) or not isinstance(inputs, Mapping | Sequence | np.ndarray):
-            raise TypeError(f"inputs must be a list or a dict, one entry for each input, not {inputs!r}")
-        whole_number("the number of inputs", len(inputs), most=MAX_INPUTS)
-        named = isinstance(inputs, Mapping)
-        entries = dict(inputs) if named else {f"x{j + 1}": entry for j, entry in enumerate(inputs)}
-        made: dict[int, Basis] = {}  # `[distribution] * 1000` is worked out once
+        entries, named = named_entries(inputs), isinstance(inputs, Mapping)
+        whole_number("the number of inputs", len(entries), most=MAX_INPUTS)
+        made: dict[int, Basis] = {}  # by identity, so that `[distribution] * 1000` builds one basis
         for name, entry in entries.items():
             if not isinstance(name, str) or not name:
                 raise TypeError(f"input names must be text, not {name!r}")
@@ -77,7 +75,7 @@ class Inputs:
 
     @property
     def correlation(self) -> dict[tuple[str, str], float]:
-        """Of the pairs of inputs that have any."""
+        """The correlations that are not 0, by pair of names."""
         pairs = self.bases.copula.pairs if self.bases.copula else {}
         return {(self.names[i], self.names[k]): value for (i, k), value in pairs.items()}
 
@@ -89,7 +87,7 @@ class Inputs:
         return cls(tuple(description["names"]), bases, description["named"])
 
     def describe(self) -> dict[str, Any]:
-        """Plain data for a store. Inputs that share a system share its description."""
+        """Plain data for a store. Inputs that share a basis share its description, under "systems"."""
         distinct = {id(basis): basis for basis in self.bases}
         place = {key: k for k, key in enumerate(distinct)}
         return {
@@ -126,11 +124,16 @@ class Inputs:
             raise ValueError(f"there is no input {which!r}; {suggestion(str(which), self.names)}")
         return self.names.index(which)
 
+    @cached_property
+    def fixed(self) -> dict[str, float]:
+        """The values of the fixed inputs, by name."""
+        pairs = zip(self.names, self.bases, strict=True)
+        return {name: basis.value for name, basis in pairs if isinstance(basis, Fixed)}
+
     @property
     def varying(self) -> tuple[str, ...]:
         """The names of the inputs that are not fixed."""
-        pairs = zip(self.names, self.bases, strict=True)
-        return tuple(name for name, basis in pairs if not isinstance(basis, Fixed))
+        return tuple(name for name in self.names if name not in self.fixed)
 
     @cached_property
     def choices(self) -> dict[int, Choice]:
@@ -143,7 +146,7 @@ class Inputs:
 
     @property
     def differentiable(self) -> tuple[str, ...]:
-        """The names of the inputs by which a gradient has a derivative."""
+        """The names of the inputs that a gradient covers: all but fixed ones and choices."""
         pairs = zip(self.names, self.bases, strict=True)
         return tuple(name for name, basis in pairs if not isinstance(basis, Fixed | Choice))
 
@@ -193,16 +196,16 @@ class Inputs:
     def outside(self, points: Array) -> Array:
         """`(runs, inputs)`: true where a value is out of range, or between those of a discrete input.
 
-        What a file's rounding explains does not count.
+        A deviation that rounding in a file could explain is accepted.
         """
         low, high = np.array([basis.support for basis in self.bases]).T
         with np.errstate(invalid="ignore"):
-            slack = 1e-6 * np.where(low == high, np.abs(low), np.nan_to_num(high - low, posinf=0))
+            slack = _ROUNDING * np.where(low == high, np.abs(low), np.nan_to_num(high - low, posinf=0))
             outside = (points < low - slack) | (points > high + slack)
             for j, basis in enumerate(self.bases):
                 if basis.is_discrete:
                     x = points[:, j]
-                    outside[:, j] |= np.abs(x - basis.nearest(x)) > 1e-6 * np.abs(x).clip(max=1e3) + 1e-300
+                    outside[:, j] |= abs(x - basis.nearest(x)) > _ROUNDING * abs(x).clip(max=1e3) + 1e-300
         return outside
 
 
@@ -217,7 +220,9 @@ def _real(points: Any) -> Array:
 
 def as_basis(entry: Any, sizes: tuple[int, int]) -> Basis:
     if isinstance(entry, Basis):
-        if describe(_sized(entry))["kind"] == "custom":
+        if not type(entry).__module__.startswith("dsht."):
+            _check_shape(entry)
+        if describe(entry)["kind"] == "custom":
             _check_orthonormal(entry)
         return entry
     if isinstance(entry, Real):
@@ -227,26 +232,25 @@ def as_basis(entry: Any, sizes: tuple[int, int]) -> Basis:
         hint = "; for labels, use dsht.Choice([...]), and for measurements dsht.Empirical(...)"
         raise TypeError(
             f"expected a basis, a SciPy distribution of one variable or a number, not {entry!r:.200}"
-            + hint * isinstance(entry, str | list | tuple | np.ndarray)
+            + (hint if isinstance(entry, str | list | tuple | np.ndarray) else "")
         )
     marginal = Marginal(entry)
     if marginal.name == "uniform":
         return Legendre(sizes[0], *marginal.support)
-    is_bounded = np.isfinite(marginal.support).all() and not marginal.is_empirical  # samples have tails
+    # Measurements may have long tails, so they count as unbounded.
+    is_bounded = np.isfinite(marginal.support).all() and not marginal.is_empirical
     return Polynomials.up_to(marginal, sizes[0] if is_bounded else sizes[1])
 
 
-def _sized(basis: Basis) -> Basis:
-    if not type(basis).__module__.startswith("dsht."):
-        whole_number("size", getattr(basis, "size", None), most=MAX_TABLE_SIZE)
-        shape = np.shape(basis.evaluate(basis.quantile(np.array([0.3, 0.6])), basis.indices[:1]))
-        if shape != (2, 1):
-            raise ValueError(f"evaluate gave shape {shape} for two points and one index; it must give (2, 1)")
-    return basis
+def _check_shape(basis: Basis) -> None:
+    whole_number("size", getattr(basis, "size", None), most=MAX_TABULATED_SIZE)
+    shape = np.shape(basis.evaluate(basis.quantile(np.array([0.3, 0.6])), basis.indices[:1]))
+    if shape != (2, 1):
+        raise ValueError(f"evaluate gave shape {shape} for two points and one index; it must give (2, 1)")
 
 
 def _check_orthonormal(basis: Basis) -> None:
-    """Moments and Sobol indices of a system that is not orthonormal would be wrong without a sign."""
+    """Check the first eight functions. If they are not orthonormal, moments would be silently wrong."""
     from scipy.special import ndtr
 
     z = np.linspace(-8, 8, 20_001)

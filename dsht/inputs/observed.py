@@ -5,7 +5,7 @@ import numpy as np
 from dsht.basis.base import Array, Fixed
 from dsht.basis.polynomials import Legendre
 
-FEW_LEVELS = 20
+FEW_LEVELS = 20  # a column with fewer distinct values gets a smaller basis; by judgement
 
 
 def observed_inputs(points: Array) -> list[object]:

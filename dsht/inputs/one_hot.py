@@ -1,10 +1,16 @@
-"""Points with a column for each label, for the methods that measure distances or ranks."""
+"""One-hot encoding of categorical inputs, for the methods that measure distances or ranks."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from dsht.basis import Array, Choice, Product
+from dsht.basis import Array, Basis, Choice, Product
+
+
+def _marked(basis: Basis) -> Array:
+    if not isinstance(basis, Choice):
+        return np.array([np.nan])
+    return basis.coordinates[basis.ranked[1:] if basis.size == 2 else basis.ranked]
 
 
 class OneHot(NamedTuple):
@@ -15,10 +21,7 @@ class OneHot(NamedTuple):
 
     @classmethod
     def of(cls, bases: Product) -> "OneHot":
-        marked = [
-            basis.coordinates[basis.ranked[basis.size == 2 :]] if isinstance(basis, Choice) else [np.nan]
-            for basis in bases
-        ]
+        marked = list(map(_marked, bases))
         return cls(np.repeat(np.arange(len(bases)), list(map(len, marked))), np.concatenate(marked))
 
     @property

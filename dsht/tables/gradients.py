@@ -6,7 +6,7 @@ from collections.abc import Collection, Mapping, Sequence
 from dsht.basis import Array
 from dsht.errors import listing
 from dsht.tables.names import Header
-from dsht.tables.roles import grouped, named_outputs
+from dsht.tables.roles import grouped_outputs, named_outputs
 from dsht.tables.table import Table
 from dsht.tables.text import note
 
@@ -14,7 +14,7 @@ _DERIVATIVE = re.compile(r"d.+/d.+", re.IGNORECASE)
 
 
 def derivative_columns(table: Table, reserved: Sequence[str]) -> list[int]:
-    """Those that are called like a derivative, unless they are among the `reserved` inputs and outputs."""
+    """The columns that are named like a derivative, except the `reserved` inputs and outputs."""
     taken = {k for output in named_outputs(table, reserved).values() for k in output.columns}
     return [k for k, label in enumerate(table.labels) if _DERIVATIVE.match(label) and k not in taken]
 
@@ -23,7 +23,7 @@ def read_gradients(
     table: Table, columns: Collection[int], values: Mapping[str, Array], varying: Sequence[str]
 ) -> dict[str, Array]:
     """The derivatives of these outputs by the `varying` inputs, by name."""
-    groups = grouped(table, sorted(columns))
+    groups = grouped_outputs(table, sorted(columns))
     stems, found, used = list(groups), dict[str, Array](), list[int]()
     header = Header(stems)
     for output in values:

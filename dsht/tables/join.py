@@ -8,15 +8,16 @@ from dsht.basis import Array
 from dsht.tables.table import Table
 from dsht.tables.text import note
 
-_ROUNDING = 1e-3  # of a column's size: the two files may have been written with different digits
+# Relative to a column's largest value, by judgement: the two files may be printed with different digits.
+_POINT_TOLERANCE = 1e-3
 
 
-def partners(first: Table, second: Table, inputs: Mapping[str, int]) -> Array:
+def matching_rows(first: Table, second: Table, inputs: Mapping[str, int]) -> Array:
     """For each row of `first`, its row of `second`, or -1. `inputs` are columns of `first`."""
     here, there = _identifying(first), _identifying(second)
     for column in here:
-        if (twin := second.find(first.labels[column])) in there:
-            rows = _by_identifier(first, column, second, twin)
+        if (other := second.find(first.labels[column])) in there:
+            rows = _by_identifier(first, column, second, other)
             break
     else:
         if here and there:
@@ -27,29 +28,29 @@ def partners(first: Table, second: Table, inputs: Mapping[str, int]) -> Array:
 
 
 def _identifying(table: Table) -> list[int]:
-    """The columns that tell runs apart, named ones first. Without a header, none can be known to."""
+    """The columns that identify runs, named ones first. A table without a header has none."""
     columns = filter(table.is_identifier, range(len(table.labels)) if any(table.labels) else ())
     return sorted(columns, key=lambda column: not table.labels[column])
 
 
-def _require_same_order(first: Table, column: int, second: Table, twin: int) -> None:
-    here, there = first.identifiers(column), second.identifiers(twin)
+def _require_same_order(first: Table, column: int, second: Table, other: int) -> None:
+    here, there = first.identifiers(column), second.identifiers(other)
     if here != there and sorted(here) == sorted(there):
         raise ValueError(
-            f"column {first.title(column)} of {first.source} and column {second.title(twin)} of "
+            f"column {first.title(column)} of {first.source} and column {second.title(other)} of "
             f"{second.source} list the same runs in different orders; give both one name to pair rows by it"
         )
 
 
 def _require_same_points(first: Table, second: Table, inputs: Mapping[str, int], rows: Array) -> None:
     for name, column in inputs.items():
-        if (twin := second.twin(name)) is None:
+        if (other := second.shared_column(name)) is None:
             continue
-        here, there = first.numbers([column])[:, 0], second.numbers([twin])[rows, 0]
+        here, there = first.numbers([column])[:, 0], second.numbers([other])[rows, 0]
         size = np.abs(here[np.isfinite(here)]).max()
-        for row in np.flatnonzero((rows >= 0) & (np.abs(here - there) > _ROUNDING * size))[:1]:
+        for row in np.flatnonzero((rows >= 0) & (np.abs(here - there) > _POINT_TOLERANCE * size))[:1]:
             raise ValueError(
-                f"{second.place(rows[row], twin)} has {there[row]:.10g}, but its partner, row "
+                f"{second.place(rows[row], other)} has {there[row]:.10g}, but its partner, row "
                 f"{first.rows[row]} of {first.source}, has {here[row]:.10g}; put both in the same order"
             )
 
@@ -68,8 +69,8 @@ def _by_position(first: Table, second: Table) -> Array:
     )
 
 
-def _by_identifier(first: Table, column: int, second: Table, twin: int) -> Array:
-    here, there = first.identifiers(column), second.identifiers(twin)
+def _by_identifier(first: Table, column: int, second: Table, other: int) -> Array:
+    here, there = first.identifiers(column), second.identifiers(other)
     if here == there:
         return np.arange(len(first))
     row_of = {identifier: row for row, identifier in enumerate(there)}
@@ -81,6 +82,6 @@ def _by_identifier(first: Table, column: int, second: Table, twin: int) -> Array
         )
     for row, identifier in enumerate(there):
         if identifier not in known:
-            raise ValueError(f"{second.place(row, twin)}: {first.source} has no run {identifier}")
+            raise ValueError(f"{second.place(row, other)}: {first.source} has no run {identifier}")
     note(f"the rows of {first.source} and {second.source} are paired by column {first.title(column)}")
     return np.array([row_of.get(identifier, -1) for identifier in here])

@@ -9,15 +9,16 @@ import numpy as np
 
 from dsht.basis import Array, Choice
 from dsht.tables.numbers import cell_number, is_missing, is_number
-from dsht.tables.writing import as_text
+from dsht.tables.text import errors_at
+from dsht.tables.writing import escape_formula
 
-# When a column of text may be an input. These are choices, not fits.
-MOST_LABELS = 20
-ROWS_PER_LABEL = 3  # on average; labels that hardly repeat are names or remarks
-MOST_MISSING = 0.1  # of the rows, which a fit would have to leave out
+# An undeclared column of text may be an input within these limits, which were set by judgement.
+MAX_OBSERVED_LABELS = 20
+MIN_ROWS_PER_LABEL = 3  # on average; labels that hardly repeat are names or remarks
+MAX_MISSING_SHARE = 0.1  # of the rows, which a fit would have to leave out
 
 _BOOLEANS = {"true": True, "false": False}
-_UNSOUND = re.compile(r"[\x00-\x1f]")
+_CONTROL_CHARACTER = re.compile(r"[\x00-\x1f]")
 
 
 def coordinates(choice: Choice, cells: list[str], decimal: str | None, place: Callable[[int], str]) -> Array:
@@ -25,27 +26,24 @@ def coordinates(choice: Choice, cells: list[str], decimal: str | None, place: Ca
     spellings = spellings_of(choice)
     for row, cell in enumerate(cells):
         if cell not in spellings:
-            try:
+            with errors_at(place(row)):
                 spellings[cell] = _coordinate(choice, cell, decimal)
-            except ValueError as error:
-                raise ValueError(f"{place(row)}: {error}") from None
     return np.array([spellings[cell] for cell in cells], float)
 
 
 def spellings_of(choice: Choice) -> dict[str, float]:
-    """The coordinates of the cells that surely are labels, also with the guard that dsht writes."""
+    """The coordinate of each label, as it was declared and as dsht writes it into a CSV file."""
     pairs = list(zip(map(str, choice.values), choice.coordinates.tolist(), strict=True))
-    return {as_text(label): x for label, x in pairs} | dict(pairs)
+    return {escape_formula(label): x for label, x in pairs} | dict(pairs)
 
 
 def _coordinate(choice: Choice, cell: str, decimal: str | None) -> float:
     if is_missing(cell):
         return math.nan
     if not choice.is_text:
-        return float(
-            choice.encoded(np.array([cell_number(cell, decimal) if is_number(cell) else cell], object))[0]
-        )
-    # A spreadsheet rewrites the label 1.50 as 1.5, and true as TRUE. A position is no label in a table.
+        value = cell_number(cell, decimal) if is_number(cell) else cell
+        return float(choice.encoded(np.array([value], object))[0])
+    # A spreadsheet rewrites the label 1.50 as 1.5, and true as TRUE. A number is never read as a position.
     same = [k for k, label in enumerate(map(str, choice.values)) if _value(label) == _value(cell)]
     if len(same) != 1:
         raise choice.unknown(cell)
@@ -62,9 +60,9 @@ def observed_choice(cells: list[str]) -> Choice | None:
     """A choice with the counts as weights, if the cells are a few labels that repeat."""
     counts = Counter(cell for cell in cells if cell.casefold() == "none" or not is_missing(cell))
     if (
-        not 2 <= len(counts) <= min(MOST_LABELS, counts.total() / ROWS_PER_LABEL)
-        or counts.total() < (1 - MOST_MISSING) * len(cells)
-        or any(_UNSOUND.search(label) or label != label.strip() for label in counts)
+        not 2 <= len(counts) <= min(MAX_OBSERVED_LABELS, counts.total() / MIN_ROWS_PER_LABEL)
+        or counts.total() < (1 - MAX_MISSING_SHARE) * len(cells)
+        or any(_CONTROL_CHARACTER.search(label) or label != label.strip() for label in counts)
     ):
         return None
     labels = sorted(counts)

@@ -13,9 +13,9 @@ from dsht.tables.summaries import without_summaries
 from dsht.tables.text import note
 
 
-def read_measurements(path: Path, column: str | int | None = None, **how: Any) -> Array:
-    """The numbers in a column, given by name or counted from 1. `how` has `read_table`'s keywords."""
-    table = without_summaries(read_table(path, [column] if isinstance(column, str) else [], **how))
+def read_measurements(path: Path, column: str | int | None = None, **options: Any) -> Array:
+    """The numbers in a column, given by name or counted from 1. The `options` are those of `read_table`."""
+    table = without_summaries(read_table(path, [column] if isinstance(column, str) else [], **options))
     if isinstance(column, str):
         if (found := table.find(column)) is None:
             raise table.lacks([column])

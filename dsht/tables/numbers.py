@@ -3,7 +3,7 @@
 import math
 import re
 
-DECIMAL_MARKS = {"point": ".", "comma": ",", ".": ".", ",": ","}  # by what a user may call them
+DECIMAL_MARKS = {"point": ".", "comma": ",", ".": ".", ",": ","}  # the values of --decimal
 
 # Fortran writes D or Q for E, and drops the letter when the exponent needs three digits: 0.25-104.
 _FINITE = re.compile(r"([-+]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+))(?:[edq]([-+]?[0-9]+)|([-+][0-9]{3}))?", re.I)
@@ -71,7 +71,7 @@ def is_missing(cell: str) -> bool:
 
 
 def is_remark(text: str) -> bool:
-    """Whether text is, say, "converged" or a date: neither a number nor a damaged one."""
+    """Whether text is neither a number nor a damaged number. "converged" and a date are remarks."""
     word = text.strip()
     return bool(_VERSION.fullmatch(word)) or not (is_literal(word) or _DAMAGED.fullmatch(word))
 
@@ -109,7 +109,7 @@ def is_number(cell: str) -> bool:
 
 
 def marks_shown(lines: str) -> tuple[set[str], set[str]]:
-    """The marks that cells, one a line, prove to stand before decimals, and between thousands."""
+    """The decimal marks and the thousands marks that some cell uses unambiguously. Each line is a cell."""
     lines, decimal, thousands = _ascii(lines), set(), set()
     for mark, other in (".", ","), (",", "."):
         if mark not in lines:
@@ -124,9 +124,9 @@ def marks_shown(lines: str) -> tuple[set[str], set[str]]:
 
 
 def decimal_mark(column: str, decimal: set[str], thousands: set[str], separator: str) -> str | None:
-    """The decimal mark of a column's cells, one a line, given the marks that its whole table shows.
+    """The decimal mark of a column, or None if a cell such as 1,234 could be read in two ways.
 
-    None if a cell such as 1,234 would be a guess.
+    `column` has a line for each cell. `decimal` and `thousands` are `marks_shown` of the whole table.
     """
     used = {mark for mark in ".," if mark in column}
     if thousands and len(decimal) == 1:
@@ -136,8 +136,9 @@ def decimal_mark(column: str, decimal: set[str], thousands: set[str], separator:
     if decimal == used or marks_shown(column)[0] == used:
         return min(used)
     if decimal or used == {","}:
-        return "," if not decimal and separator == ";" else None  # files have semicolons for this reason
-    # Every point has three digits after it. No format for decimals prints both 3.060 and 586.
+        return "," if not decimal and separator == ";" else None  # semicolons go with decimal commas
+    # Every point has three digits after it. It may be a thousands mark if the column has both 3.060 and 586,
+    # since no number format prints trailing zeros for one value and no decimals for another.
     mixed = separator != "," and re.search(r"(?m)\.\d\d0$", column) and re.search(r"(?m)^-?[1-9]\d*$", column)
     return None if separator == ";" or mixed else "."
 
@@ -153,7 +154,7 @@ def last_digit(cell: str, value: float) -> float:
 
 
 def refuse_decimal_comma(words: list[str]) -> None:
-    """In free text, 42,5 and 1,234.5 could each be one number or two."""
+    """Raise ValueError for words such as 42,5 or 1,234.5, which in free text may be one number or two."""
     doubtful = r"[-+]?[0-9.]*[0-9],[0-9]+(?:[eEdD][-+]?[0-9]+)?|[-+]?[0-9]{1,3}(?:,[0-9]{3})+(?:\.[0-9]+)?"
     with_comma = [word for word in (word.strip("[],;") for word in words) if "," in word]
     if with_comma and all(re.fullmatch(doubtful, word) for word in with_comma):

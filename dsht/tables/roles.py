@@ -8,22 +8,22 @@ from fnmatch import fnmatchcase
 
 import numpy as np
 
-from dsht.basis import Array, Choice, Fixed
+from dsht.basis import Array, Choice
 from dsht.errors import listing
 from dsht.inputs import Inputs
 from dsht.tables.labels import observed_choice
-from dsht.tables.names import Header, parts
+from dsht.tables.names import Header, split_label
 from dsht.tables.numbers import last_digit
 from dsht.tables.table import Table
 from dsht.tables.text import note
 
-# How far rounding may have put a value past a bound, as a share of the range. These are choices, not fits:
-# 1.6 for π/2 is taken in a column of one decimal, and 2 for 1.5 in none.
-FINE_STEP, COARSE_STEP = 1e-3, 0.05
+# How far rounding may put a value past a bound, as a share of the range, by judgement. The larger limit holds
+# if the whole column is printed coarsely. It accepts 1.6 for π/2, but not 2 for 1.5.
+MAX_OVERSHOOT, MAX_COARSE_OVERSHOOT = 1e-3, 0.05
 
 
 @dataclass(frozen=True)
-class Output:
+class OutputColumns:
     """The columns of one output: a single number, or a field."""
 
     real: Sequence[int]
@@ -48,16 +48,14 @@ def spare_columns(table: Table, taken: Collection[int]) -> list[int]:
     return [column for column in others if table.is_numeric(column) and not table.is_index(column)]
 
 
-def input_columns(
-    table: Table, names: Sequence[str], fixed: Collection[str], outputs: Collection[int] | None = ()
-) -> dict[str, int]:
+def input_columns(table: Table, inputs: Inputs, outputs: Collection[int] | None = ()) -> dict[str, int]:
     """The column of each input; fixed ones need none. Columns without names are taken in declared order.
 
     `outputs` are the columns known to be outputs, or None if those are whatever follows the inputs.
     """
+    names, varying = inputs.names, inputs.varying
     found = {name: column for name in names if (column := table.find(name)) is not None}
     _check_distinct(table, found, outputs or ())
-    varying = [name for name in names if name not in fixed]
     if all(name in found for name in varying):
         return found
     free = sorted(set(range(len(table.labels))) - set(outputs or ()))
@@ -81,9 +79,9 @@ def input_columns(
 
 
 def _unnamed(table: Table, columns: Sequence[int]) -> bool:
-    """Whether columns have no names, only numbers, or are those of one array."""
+    """Whether these columns are unnamed, are named by numbers, or all come from one NumPy array."""
     labels = [table.labels[column] for column in columns]
-    stems = {parts(label)[0] for label in labels}
+    stems = {split_label(label)[0] for label in labels}
     return all(not label or label.isdigit() for label in labels) or (not table.is_text and len(stems) == 1)
 
 
@@ -98,29 +96,35 @@ def _check_distinct(table: Table, found: Mapping[str, int], outputs: Collection[
         owners[column] = f"the input {name!r}"
 
 
-def named_outputs(table: Table, names: Sequence[str]) -> dict[str, Output]:
+def named_outputs(table: Table, names: Sequence[str]) -> dict[str, OutputColumns]:
     """Those of the named outputs that a table has. A field is `v[0]`, `v[1]`, …, or a pattern like `v_*`."""
-    groups = grouped(table, [k for k, label in enumerate(table.labels) if parts(label)[0] != label])
+    indexed = [k for k, label in enumerate(table.labels) if split_label(label)[0] != label]
+    groups = grouped_outputs(table, indexed)
     stems = list(groups)
     header, found = Header(stems), {}
     for name in names:
         if (column := table.find(name)) is not None:
-            found[name] = Output([column])
+            found[name] = OutputColumns([column])
         elif group := header.find(name):
             found[name] = groups[stems[group[0]]]
         elif "*" in name:
             pattern = name.casefold().replace("[", "[[]")
             columns = [k for k, label in enumerate(table.labels) if fnmatchcase(label.casefold(), pattern)]
             if columns:
-                found[name.replace("*", "").strip(" _-.[]") or "y"] = Output(columns, shape=(len(columns),))
+                stem = name.replace("*", "").strip(" _-.[]") or "y"
+                found[stem] = OutputColumns(columns, shape=(len(columns),))
     return found
 
 
-def grouped(table: Table, columns: Sequence[int]) -> dict[str, Output]:
+def lacks_outputs(table: Table, names: Sequence[str]) -> ValueError:
+    return table.lacks([name for name in names if not named_outputs(table, [name])] or names)
+
+
+def grouped_outputs(table: Table, columns: Sequence[int]) -> dict[str, OutputColumns]:
     """Columns as outputs under their own names, with the parts of fields and complex values put together."""
     members = defaultdict(list)
     for column in columns:
-        name, place, part = parts(table.labels[column])
+        name, place, part = split_label(table.labels[column])
         members[name].append((place, part, column))
     outputs = {}
     for name, entries in members.items():
@@ -132,7 +136,7 @@ def grouped(table: Table, columns: Sequence[int]) -> dict[str, Output]:
         if imaginary and len(imaginary) != len(real):
             raise ValueError(f"{table.source}: each column {name}.imag needs a column {name}.real")
         places = [place for place, part, _ in entries if part != "imag"]
-        outputs[name or "y"] = Output(real, imaginary, _shape(table, name, places))
+        outputs[name or "y"] = OutputColumns(real, imaginary, _shape(table, name, places))
     return outputs
 
 
@@ -149,9 +153,9 @@ def _shape(table: Table, name: str, places: Sequence[tuple[int, ...]]) -> tuple[
     return shape
 
 
-def unnamed_outputs(table: Table, names: Sequence[str], columns: Sequence[int]) -> dict[str, Output]:
-    """Names given to columns in order. One name for several columns is a field."""
-    if len(names) not in (1, len(columns)) or not columns:
+def unnamed_outputs(table: Table, names: Sequence[str], columns: Sequence[int]) -> dict[str, OutputColumns]:
+    """Outputs from unnamed columns, in order. One name for several columns is a field."""
+    if len(names) not in (1, len(columns)):
         raise ValueError(
             f"{table.source} has no column names, and {len(columns)} columns left for "
             f"the outputs {listing(names)}"
@@ -161,24 +165,12 @@ def unnamed_outputs(table: Table, names: Sequence[str], columns: Sequence[int]) 
         f"is taken as {listing(names)}"
     )
     if len(names) < len(columns):
-        return {names[0]: Output(columns, shape=(len(columns),))}
-    return {name: Output([column]) for name, column in zip(names, columns, strict=True)}
-
-
-def fixed_values(inputs: Inputs) -> dict[str, float]:
-    pairs = zip(inputs.names, inputs.bases, strict=True)
-    return {name: basis.value for name, basis in pairs if isinstance(basis, Fixed)}
-
-
-def with_labels(table: Table, choices: Mapping[str, Choice]) -> Table:
-    """The table, which now reads the labels in the columns of these names."""
-    return table.with_choices(
-        {k: choice for name, choice in choices.items() if (k := table.find(name)) is not None}
-    )
+        return {names[0]: OutputColumns(columns, shape=(len(columns),))}
+    return {name: OutputColumns([column]) for name, column in zip(names, columns, strict=True)}
 
 
 def label_columns(table: Table, outputs: Collection[int]) -> dict[str, Choice]:
-    """The columns of text that may be inputs. Those behind the outputs tell of a run's outcome."""
+    """The columns of text that may be inputs. Text to the right of the outputs is taken as a run's status."""
     numeric = spare_columns(table, outputs)
     end = min(outputs) if outputs and min(numeric, default=0) < min(outputs) else len(table.labels)
     return {
@@ -199,24 +191,25 @@ def read_points(table: Table, columns: Mapping[str, int], inputs: Inputs | None 
         raise ValueError(f"{table.source}: inputs must be real numbers, but some are complex")
     if inputs is None:
         return given
-    values = {**fixed_values(inputs), **dict(zip(columns, given.T, strict=True))}
+    values = inputs.fixed | dict(zip(columns, given.T, strict=True))
     points = np.column_stack([np.broadcast_to(values[name], len(table)) for name in inputs.names])
     outside = inputs.outside(points) & np.isfinite(points) & table.is_text
     for j in np.flatnonzero(outside.any(axis=0)).tolist():
-        _snap(table, columns[inputs.names[j]], points[:, j], outside[:, j], inputs.bases[j].support)
+        _clip_rounded(table, columns[inputs.names[j]], points[:, j], outside[:, j], inputs.bases[j].support)
     return points
 
 
-def _snap(table: Table, column: int, values: Array, outside: Array, support: tuple[float, float]) -> None:
-    """Move onto a bound the `values` that are that bound to their printed digits, as -3.1416 is -π."""
+def _clip_rounded(
+    table: Table, column: int, values: Array, outside: Array, support: tuple[float, float]
+) -> None:
+    """Set to the bound those `values` that equal it to their printed digits, as -3.1416 equals -π."""
     bound = np.clip(values, *support)
-    digits = np.array(
-        [last_digit(*pair) for pair in zip(table.cells[:, column].tolist(), values, strict=True)]
-    )
+    digits = np.array(list(map(last_digit, table.cells[:, column].tolist(), values)))
     gap, width = np.abs(values - bound), support[1] - support[0]
-    # Among four decimals, 2 stands for 2.0000. So a large step needs the whole column to be that coarse.
+    # In a column with four decimals, 2 means 2.0000. So the column's finest digit decides what is coarse.
     is_coarse = gap <= digits[digits > 0].min(initial=np.inf) / 2
-    largest = np.where(is_coarse, COARSE_STEP, FINE_STEP) * (width if 0 < width < np.inf else np.abs(bound))
+    scale = width if 0 < width < np.inf else np.abs(bound)
+    largest = np.where(is_coarse, MAX_COARSE_OVERSHOOT, MAX_OVERSHOOT) * scale
     if (moved := outside & (gap <= np.minimum(digits / 2, largest))).any():
         values[moved] = bound[moved]
         note(
@@ -228,13 +221,14 @@ def _snap(table: Table, column: int, values: Array, outside: Array, support: tup
 def likely_outputs(columns: Sequence[int], points: Array, outputs: Sequence[int]) -> Array:
     """Which of the columns that were taken as inputs look like further outputs.
 
-    Tables list inputs first, so those behind the outputs do. So does one that the others predict linearly.
+    A column is suspect if it stands to the right of the outputs, or if the others predict it linearly (an
+    F test). The test's limits on rows, columns, R² and significance were set by judgement.
     """
     from scipy.special import betainc
 
     place = np.array(columns)
     suspect = (place > min(outputs, default=np.inf)) & (place.min() < min(outputs, default=0))
-    # Of columns that are tied, the one nearest to the outputs comes last, and is blamed.
+    # Of several collinear columns, the one nearest to the outputs comes last in this order, and is reported.
     order = np.argsort(-np.abs(place - min(outputs, default=place.max())), kind="stable")
     x = points[np.isfinite(points).all(axis=1)][:2000]
     order = order[~suspect[order] & (x != x[:1]).any(axis=0)[order]][: min(len(x) // 2, 200)]

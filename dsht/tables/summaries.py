@@ -1,4 +1,4 @@
-"""Rows of means, totals and the like among the runs. Their numbers give them away, in any language."""
+"""Rows of means, totals and the like among the runs. They are found by their numbers, so in any language."""
 
 import math
 import re
@@ -25,14 +25,15 @@ SUMMARY_WORD = re.compile(
 
 # Bounds on the work, not tuned: pandas' describe() adds 8 rows, and a few columns settle a match.
 _END_ROWS, _ODD_ROWS, _COLUMNS = 16, 200, 8
-_COINCIDENCE = 1e-6  # a row without a label of its own is a summary only if chance is this unlikely a cause
+# By judgement. A row whose label tells nothing is a summary only if a chance match is less likely than this.
+_MAX_CHANCE = 1e-6
 
 
 def without_summaries(table: Table, only_in: Collection[int] | None = None) -> Table:
-    """The table without them; a note names them. `only_in` limits the search to labels in those columns."""
+    """Drop the summary rows, with a note. With `only_in`, only labels in those columns can mark one."""
     if not table.is_text or len(table) < 2:
         return table
-    if table.choices:  # neither a declared label such as `total`, nor a misspelt one, heads a summary
+    if table.choices:  # hide their labels, so that a declared `total` or a misspelt label marks no summary
         cells = table.cells.copy()
         for k, choice in table.choices.items():
             declared = spellings_of(choice)
@@ -40,22 +41,20 @@ def without_summaries(table: Table, only_in: Collection[int] | None = None) -> T
                 cell if not cell or (cell not in declared and SUMMARY_WORD.fullmatch(cell)) else "0"
                 for cell in cells[:, k].tolist()
             ]
-        return table.only(
-            np.isin(table.rows, without_summaries(replace(table, cells=cells, choices={}), only_in).rows)
-        )
+        runs = without_summaries(replace(table, cells=cells, choices={}), only_in)
+        return table.only(np.isin(table.rows, runs.rows))
     column = _label_column(table)
     if only_in is not None and column not in only_in:
         return table
     labels = [""] * len(table) if column is None else table.cells[:, column].tolist()
-    forms = list(map(_form, labels))
+    forms = list(map(_pattern, labels))
     usual, count = Counter(forms).most_common(1)[0]
     odd = np.array([form != usual for form in forms])
-    if column is not None and count > 1 and (usual == "#" or 2 * count > len(table)):
-        if "#" in usual and not odd.any():  # every row has a number of its own
-            return table
-        found = (
-            _among_odd_rows(table, column, odd, labels) if odd.any() else _at_the_ends(table, column, labels)
-        )
+    has_pattern = count > 1 and (usual == "#" or 2 * count > len(table))
+    if has_pattern and odd.any():
+        found = _among_odd_rows(table, column, odd, labels)
+    elif has_pattern and "#" in usual:  # every row is numbered, so all are runs
+        return table
     else:
         found = _at_the_ends(table, column, labels)
     kept = np.array([bool(SUMMARY_WORD.fullmatch(label)) for label in labels]) & ~found
@@ -63,7 +62,7 @@ def without_summaries(table: Table, only_in: Collection[int] | None = None) -> T
         note(f"{table.source}: {table.where(kept)} may be a summary by name, but not by its numbers; kept")
     if not found.any():
         return table
-    table.note_skipped({SUMMARY: table.rows[found].tolist()})
+    table.note_skipped(SUMMARY, table.rows[found].tolist())
     return table.only(~found)
 
 
@@ -78,13 +77,13 @@ def _label_column(table: Table) -> int | None:
     return None
 
 
-def _form(label: str) -> str:
-    """What labels such as `case 7`, `case 12` and `case B` have in common; `25%` is no such label."""
+def _pattern(label: str) -> str:
+    """A label with # for its number or letter: `case 7` and `case B` give `case #`, but `25%` is kept."""
     return "#" if label.isdecimal() or is_number(label) else re.sub(r"\d+(?![\d%])|\b[A-Z]$", "#", label)
 
 
-def _among_odd_rows(table: Table, label_column: int, odd: Array, labels: list[str]) -> Array:
-    """Rows with an unusual label that sum up all runs, all rows above them, or the group just above them."""
+def _among_odd_rows(table: Table, label_column: int | None, odd: Array, labels: list[str]) -> Array:
+    """The rows with an unusual label that summarise all runs, all rows above, or the group just above."""
     found, rows = np.zeros(len(table), bool), np.arange(len(table))
     values, digits = _numbers(table, label_column, odd)
     runs, others = np.flatnonzero(~odd), np.flatnonzero(odd)
@@ -104,7 +103,7 @@ def _among_odd_rows(table: Table, label_column: int, odd: Array, labels: list[st
 
 
 def _at_the_ends(table: Table, label_column: int | None, labels: list[str]) -> Array:
-    """Where labels do not tell: the longest block at either end whose every row sums up the rest."""
+    """For labels without a pattern: the longest block at either end whose rows all summarise the rest."""
     found, rows = np.zeros(len(table), bool), np.arange(len(table))
     values, digits = _numbers(table, label_column, found)
     for order in rows, rows[::-1]:
@@ -114,7 +113,7 @@ def _at_the_ends(table: Table, label_column: int | None, labels: list[str]) -> A
             if not all(_chance(values, digits, row, pool) <= 1 for row in block):
                 continue
             sure = [
-                bool(SUMMARY_WORD.fullmatch(labels[row])) or _chance(values, digits, row, pool) < _COINCIDENCE
+                bool(SUMMARY_WORD.fullmatch(labels[row])) or _chance(values, digits, row, pool) < _MAX_CHANCE
                 for row in block
             ]
             found[block] = np.logical_or.accumulate(sure)  # centre points may stand before a summary
@@ -125,16 +124,12 @@ def _at_the_ends(table: Table, label_column: int | None, labels: list[str]) -> A
 
 
 def _numbers(table: Table, label_column: int | None, odd: Array) -> tuple[Array, Array]:
-    """Some columns from both sides of the table, and the last digits' values in the rows that matter."""
+    """The values of a few columns from both sides, and `last_digit` of them in rows that may be summaries."""
     usual = table.only(~odd) if odd.any() else table
     width = len(table.labels)
     order = (k // 2 if k % 2 else width - 1 - k // 2 for k in range(min(width, 100)))
-    columns = list(
-        islice(
-            (k for k in order if k != label_column and usual.is_numeric(k) and not usual.is_index(k)),
-            _COLUMNS,
-        )
-    )
+    numeric = (k for k in order if k != label_column and usual.is_numeric(k) and not usual.is_index(k))
+    columns = list(islice(numeric, _COLUMNS))
     values = np.full((len(table), len(columns)), np.nan)
     digits = np.zeros(values.shape)
     rows = np.arange(len(table))
@@ -149,14 +144,14 @@ def _numbers(table: Table, label_column: int | None, odd: Array) -> tuple[Array,
 def _chance(values: Array, digits: Array, row: int, pool: Array) -> float:
     """How likely a run is to match a statistic of the `pool` as well as this row does; inf if it does not.
 
-    It is 1 for what the runs of a design often are: a corner, a centre point, or a replicate.
+    It is 1 for a corner, a centre point or a replicate, since the runs of a design often match in those ways.
     """
     matches, chances, central, tied = [], [], False, False
     for k in np.flatnonzero(np.isfinite(values[row])):
         x, value = values[pool, k], values[row, k]
         if len(x := x[np.isfinite(x)]) < 2:
             continue
-        # A spreadsheet sums up the full values, and saves them rounded. Whole numbers are exact.
+        # A spreadsheet computes statistics before it rounds the values for saving. Whole numbers are exact.
         printed = digits[pool, k]
         rounding = printed[printed < 0.5].max(initial=0) / 2
         with np.errstate(all="ignore"):
@@ -180,7 +175,7 @@ def _chance(values: Array, digits: Array, row: int, pool: Array) -> float:
 
 
 def _statistics(x: Array) -> Array:
-    """The sum, the mean and the count come first."""
+    """The statistics that a summary row may hold. `_chance` relies on the order of the first three."""
     n, mean, spread = len(x), x.mean(), x.std(ddof=1)
     spreads = [spread, x.std(), spread**2, x.var(), spread / n**0.5, spread / mean, np.ptp(x)]
     quantiles = np.percentile(x, [0, 5, 10, 25, 50, 75, 90, 95, 100])

@@ -14,7 +14,7 @@ from dsht.errors import listing, suggestion
 from dsht.tables.labels import coordinates
 from dsht.tables.names import Header
 from dsht.tables.numbers import cell_number, decimal_mark, is_missing, is_number, marks_shown
-from dsht.tables.text import note
+from dsht.tables.text import errors_at, note
 
 MAX_BYTES = 250_000_000
 MAX_ROWS = 1_000_000
@@ -41,7 +41,7 @@ def check_size(source: str, rows: int, columns: int) -> None:
 
 @dataclass(frozen=True, eq=False)
 class Table:
-    """Cells stay text until a column is asked for, so columns that nobody needs may hold anything."""
+    """A file's cells and column names. A column is parsed on demand, so unused ones may hold anything."""
 
     source: str  # for messages
     labels: tuple[str, ...]  # "" where a column has no name
@@ -50,7 +50,7 @@ class Table:
     top: int = 0  # the number of the header's last row
     separator: str = ""
     decimal: str | None = None  # as the user gave it
-    dakota: bool = False
+    is_dakota: bool = False
     skipped: Mapping[str, list[int]] = field(default_factory=dict)  # rows of the file, by reason
     notes: Sequence[str] = ()  # on whatever else could have been read in another way
     choices: Mapping[int, Choice] = field(default_factory=dict)  # by column; its numbers are coordinates
@@ -75,8 +75,8 @@ class Table:
             raise ValueError(f"{self.source}: {name!r} may be any of the columns {found}; rename all but one")
         return columns[0] if columns else None
 
-    def twin(self, name: str) -> int | None:
-        """The column that repeats another table's. pandas' labels 0, 1, … are no names to go by."""
+    def shared_column(self, name: str) -> int | None:
+        """As `find`, for a name from another table. pandas' default names 0, 1, … do not count."""
         return None if name.isdigit() or not any(self.labels) else self.find(name)
 
     def lacks(self, names: Sequence[str], among: Sequence[int] | None = None) -> ValueError:
@@ -99,14 +99,14 @@ class Table:
         return f"{self.source}, row {self.rows[row]}, column {self.title(column)}"
 
     def where(self, rows: Array) -> str:
-        """The rows that a mask picks, in words."""
-        return f"row{'s' * int(rows.sum() > 1)} {listing(self.rows[rows])}"
+        """The file's row numbers for a mask, as in "rows 3, 7"."""
+        return f"{'rows' if rows.sum() > 1 else 'row'} {listing(self.rows[rows])}"
 
     def only(self, rows: Array) -> "Table":
         return replace(self, cells=self.cells[rows], rows=self.rows[rows])
 
     def with_blanks_in(self, names: Sequence[str]) -> "Table":
-        """With those rows of text put back that have nothing in the columns of these names."""
+        """Put back the skipped rows of text that are blank in the columns of these names."""
         columns = [column for name in names for column in self._header.find(name)]
         blank = {
             row: cells for row, cells in self.text_rows.items() if all(is_missing(cells[k]) for k in columns)
@@ -121,6 +121,8 @@ class Table:
         return replace(self, cells=cells[order], rows=rows[order], skipped=skipped, text_rows={})
 
     def without(self, columns: Collection[int]) -> "Table":
+        if not columns:
+            return self
         kept = [column for column in range(len(self.labels)) if column not in columns]
         choices = {k: self.choices[column] for k, column in enumerate(kept) if column in self.choices}
         labels = tuple(self.labels[column] for column in kept)
@@ -129,9 +131,12 @@ class Table:
     def with_choices(self, choices: Mapping[int, Choice]) -> "Table":
         return replace(self, choices={**self.choices, **choices}) if choices else self
 
-    def note_skipped(self, skipped: Mapping[str, list[int]]) -> None:
-        for reason, rows in skipped.items():
-            note(f"{self.source}: skipped row{'s' * (len(rows) > 1)} {listing(rows, 12)} ({reason})")
+    def with_named_choices(self, choices: Mapping[str, Choice]) -> "Table":
+        found = {self.find(name): choice for name, choice in choices.items()}
+        return self.with_choices({column: one for column, one in found.items() if column is not None})
+
+    def note_skipped(self, reason: str, rows: list[int]) -> None:
+        note(f"{self.source}: skipped {'rows' if len(rows) > 1 else 'row'} {listing(rows, 12)} ({reason})")
 
     def note_unused(self, used: Collection[int]) -> None:
         if unused := sorted(set(range(len(self.labels))) - set(used)):
@@ -142,11 +147,9 @@ class Table:
         if not self.is_text:
             block = self.cells[:, columns]
             for k, column in enumerate(columns):
-                try:
-                    if column in self.choices:
+                if column in self.choices:
+                    with errors_at(f"{self.source}, column {self.title(column)}"):
                         block[:, k] = self.choices[column].encoded(block[:, k].real)
-                except ValueError as error:
-                    raise ValueError(f"{self.source}, column {self.title(column)}: {error}") from None
             return block if block.imag.any() else block.real
         block = np.empty((len(self), len(columns)))
         for k, column in enumerate(columns):
@@ -159,15 +162,13 @@ class Table:
         shown = [marks_shown("\n".join(self.cells[part].ravel().tolist())) for part in parts]
         return set().union(*(marks[0] for marks in shown)), set().union(*(marks[1] for marks in shown))
 
-    def _parse(self, column: int) -> list[float]:
+    def _parse(self, column: int) -> Array | list[float]:
         cells: list[str] = self.cells[:, column].tolist()
         lines = "\n".join(cells)
         decimal = self.decimal or decimal_mark(lines, *self._marks, self.separator)
         if column in self.choices:
-            return coordinates(
-                self.choices[column], cells, decimal, lambda row: self.place(row, column)
-            ).tolist()
-        # Python's own float is many times faster, but it takes 1_000 too.
+            return coordinates(self.choices[column], cells, decimal, lambda row: self.place(row, column))
+        # Python's float is many times faster than cell_number, but would accept 1_000.
         plain = decimal is not None and not re.search("[_,]" if decimal == "." else "[_.]", lines)
         values = []
         for row, cell in enumerate(cells):
@@ -190,8 +191,8 @@ class Table:
     def is_index(self, column: int) -> bool:
         """Whether a column numbers the rows, by its name or by its numbers.
 
-        Without such a name, it must be among the first columns: one that counts the rows, or before that one,
-        the same count in another order, as design sheets have it.
+        Without such a name, it must be one of the first three columns and count up by 1. A shuffled count to
+        the left of that column also qualifies, as the standard order does in a design-of-experiments sheet.
         """
         label = self.labels[column].casefold()
         by_name = any(self.labels) and _INDEX_NAME.fullmatch(label)

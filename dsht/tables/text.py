@@ -1,4 +1,4 @@
-"""Text as people save it: any common encoding and line end. Every reader of text starts here."""
+"""Reading text in any common encoding, and telling the user how a file was understood."""
 
 import codecs
 import re
@@ -13,7 +13,7 @@ from dsht.errors import DshtWarning, suggestion
 
 MAX_DEPTH = 32  # of JSON and TOML: far more than any real file, and far less than Python can recurse
 
-_MARKS = {
+_BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF16_LE: "utf-16",
@@ -44,7 +44,7 @@ def note(message: str) -> None:
 
 @contextmanager
 def noting() -> Iterator[list[str]]:
-    """A list that holds, afterwards, the notes made within. They are shown as well."""
+    """Collect the notes that the block issues, and show them as usual. The list is filled when it ends."""
     notes: list[str] = []
     try:
         with warnings.catch_warnings(record=True) as caught:
@@ -58,15 +58,24 @@ def noting() -> Iterator[list[str]]:
 
 @contextmanager
 def reporting_damage(source: str) -> Iterator[None]:
-    """Around a library's parser, which may raise any kind of error for a damaged file."""
+    """Turn whatever a library's parser raises for a damaged file into a ValueError."""
     try:
         yield
     except Exception as error:
         raise ValueError(f"{source} is damaged or cut short ({error}); save or copy it again") from None
 
 
+@contextmanager
+def errors_at(place: str) -> Iterator[None]:
+    """Begin the message of a refusal with the place that caused it, such as a file or a key."""
+    try:
+        yield
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{place}: {error}") from error
+
+
 def read_bytes(path: Path, limit: int) -> bytes:
-    """A file or pipe, unless it is longer than `limit` bytes."""
+    """The contents of a file or pipe. More than `limit` bytes are refused."""
     if path.is_dir():
         raise ValueError(f"{path} is a folder, but a file is needed here")
     if not path.exists():
@@ -124,7 +133,7 @@ def decode(
 
 
 def _marked_encoding(data: bytes) -> str | None:
-    for mark, encoding in _MARKS.items():
+    for mark, encoding in _BYTE_ORDER_MARKS.items():
         if data.startswith(mark):
             return encoding
     # Without a mark, UTF-16 shows by the zero half of each ASCII character.
@@ -142,7 +151,7 @@ def _likeliest_page(data: bytes, expected: Iterable[str]) -> str:
         text = data.decode(page, "replace").casefold()
         return sum(word in text for word in words)
 
-    # UTF-8 with a stray byte is still UTF-8: legacy text is seldom valid as that for long.
+    # Text in a legacy code page is seldom valid UTF-8, so mostly valid text is UTF-8 with a few stray bytes.
     letters = re.sub(r"[\x00-\x7f]+", "", data.decode("utf-8", "replace"))
     is_nearly_utf8 = 2 * letters.count("\ufffd") <= len(letters)
     return max(("utf-8", *_CODE_PAGES) if is_nearly_utf8 else (*_CODE_PAGES, "utf-8"), key=found)

@@ -17,14 +17,14 @@ _NOT_IN_XML = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]")
 _EXCEL_ROWS, _EXCEL_COLUMNS = 1_048_576, 16_384
 
 
-class Typed(NamedTuple):
+class TypedNumber(NamedTuple):
     """A number as the user typed it. Text files get the text, and JSON and workbooks the value."""
 
     text: str
     value: int | float
 
 
-Cell = str | int | float | Typed
+Cell = str | int | float | TypedNumber
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,7 @@ class Sheet:
     title: str
     header: Sequence[str]
     rows: Iterable[Sequence[Cell]]
-    about: Mapping[str, Any] = field(default_factory=dict)  # for the formats that have room for it
+    about: Mapping[str, Any] = field(default_factory=dict)  # metadata, which only JSON and workbooks hold
 
 
 def distinct(names: Iterable[str], taken: Iterable[str], ending: str = "_") -> list[str]:
@@ -48,10 +48,10 @@ def distinct(names: Iterable[str], taken: Iterable[str], ending: str = "_") -> l
     return chosen
 
 
-def as_text(cell: str) -> str:
-    """With an apostrophe before what a spreadsheet would take for a formula.
+def escape_formula(cell: str) -> str:
+    """The cell with an apostrophe before anything that a spreadsheet would run as a formula (CSV injection).
 
-    Spreadsheets that split at semicolons do not respect the quotes, so what follows one is guarded too.
+    Spreadsheets that split at semicolons ignore the quotes, so text after a semicolon is escaped too.
     """
     cell = _INNER_FORMULA.sub("'", cell)
     return "'" + cell if _FORMULA.match(cell) and not is_number(cell) else cell
@@ -59,9 +59,11 @@ def as_text(cell: str) -> str:
 
 def write_delimited(sheet: Sheet, file: IO[str], separator: str = ",") -> None:
     def spelt(cell: Cell) -> Cell:
-        if isinstance(cell, Typed):
+        if isinstance(cell, TypedNumber):
             return cell.text
-        return as_text(cell.replace("\r", "\n")) if isinstance(cell, str) else cell if cell == cell else ""
+        if isinstance(cell, str):
+            return escape_formula(cell.replace("\r", "\n"))
+        return "" if math.isnan(cell) else cell
 
     writer = csv.writer(file, delimiter=separator, lineterminator="\n")
     writer.writerow(map(spelt, sheet.header))
@@ -74,8 +76,7 @@ def write_json(sheet: Sheet, file: IO[str]) -> None:
     about = "".join(f"{json.dumps(key)}: {json.dumps(value)},\n " for key, value in sheet.about.items())
     file.write(f"{{{about}{json.dumps(sheet.title)}: [")
     for k, row in enumerate(sheet.rows):
-        cells = map(_value, row)
-        file.write("," * (k > 0) + "\n  " + json.dumps(dict(zip(keys, cells, strict=True))))
+        file.write((",\n  " if k else "\n  ") + json.dumps(dict(zip(keys, map(_value, row), strict=True))))
     file.write("\n]}\n")
 
 
@@ -107,6 +108,6 @@ def write_workbook(sheet: Sheet, file: IO[bytes]) -> None:
 
 
 def _value(cell: Cell) -> str | int | float | None:
-    """For the formats that tell numbers from text. None if the cell is empty."""
-    value = cell.value if isinstance(cell, Typed) else cell
+    """A cell's value in JSON or a workbook, where numbers differ from text. None if the cell is empty."""
+    value = cell.value if isinstance(cell, TypedNumber) else cell
     return (value or None) if isinstance(value, str) else value if math.isfinite(value) else None

@@ -167,3 +167,9 @@ def test_the_decimal_mark_holds_for_a_parameter_file(dsht, line, decimal, high):
     Path("p.txt").write_text(line)
     found = dsht(f"fit t.csv --inputs p.txt --decimal {decimal} --json").json
     assert found["outputs"]["y"]["mean"] == pytest.approx(high / 2)
+
+
+def test_a_negative_number_is_a_value_and_not_an_option(dsht, saved):
+    found = dsht("show r.zarr --below -1e-9,-.5 --above -inf --json").json["outputs"]["y"]
+    assert found["below"] == pytest.approx({"-1e-9": 0.25, "-.5": 0.125}, abs=0.01)  # y is uniform on [-1, 3]
+    assert found["above"] == {"-inf": 1}

@@ -108,6 +108,7 @@ def test_slips_in_a_salib_file(read, text, cause):
         read(text, "p.txt")
 
 
+@pytest.mark.filterwarnings("ignore:.*taken as two groups")
 def test_salib_groups_keep_any_name_but_na(tmp_path):
     names = ["beta", "Na", "na", "N/A", "nan", "None", "gamma", "uniform", "1", "two words"]
     rows = [f"x{k},0,1,{name}" for k, name in enumerate([*names, "NA", "norm,unif", "Normal"])]
@@ -116,3 +117,10 @@ def test_salib_groups_keep_any_name_but_na(tmp_path):
         inputs, groups = read_inputs(tmp_path / "p.txt")
     assert groups == {name: [f"x{k}"] for k, name in enumerate(names)} | {"norm": ["x11"], "Normal": ["x12"]}
     assert {law.support() for law in inputs.values()} == {(0, 1)}
+
+
+@pytest.mark.parametrize("other", ["BÉTON", "béton.", "be\u0301ton"])
+def test_salib_groups_that_differ_only_in_spelling_are_noted(tmp_path, other):
+    (tmp_path / "p.txt").write_text(f"a 0 1 béton\nb 0 1 {other}\n", "utf-8")
+    with pytest.warns(dsht.DshtWarning, match="taken as two groups"):
+        assert read_inputs(tmp_path / "p.txt")[1] == {"béton": ["a"], other: ["b"]}

@@ -212,7 +212,7 @@ def test_tables_past_a_limit_are_refused(read, tmp_path, monkeypatch):
         file.truncate(limits.MAX_BYTES + 1)
     with pytest.raises(ValueError, match="past the limit of 250 MB"):
         read_table(tmp_path / "huge.csv")
-    monkeypatch.setattr(workbook, "MAX_CELLS", 14)
+    monkeypatch.setattr(workbook, "MAX_WORKBOOK_CELLS", 14)
     with pytest.raises(ValueError, match="has 15 cells, past the limit of 14"):
         read(book(runs=CELLS))
 

@@ -1,4 +1,4 @@
-"""`dsht add`."""
+"""`dsht add`: take the runs of a table, or of another store, into a campaign."""
 
 import os
 import shlex
@@ -8,8 +8,7 @@ from pathlib import Path
 from dsht.campaign import store_of
 from dsht.campaign.adding import Source, add
 from dsht.campaign.rounds import prepared
-from dsht.cli.commands.status import counts
-from dsht.cli.figures import document, show_json
+from dsht.cli.figures import counts, document, show_json
 from dsht.cli.places import campaign_at, is_campaign_file, store_at, table_at
 from dsht.cli.terminal import say, show
 from dsht.files.campaign import read_campaign
@@ -33,7 +32,7 @@ def run(arguments: Namespace) -> None:
         usual = before.table.state.outputs
         wanted = [*store.inputs.names, *(arguments.outputs or (usual.names if usual else ()))]
         tables = [table_at(Path(path), wanted, arguments) for path in (place, arguments.values) if path]
-        # Once the campaign has outputs, other columns are not taken for more of them unasked.
+        # Once the campaign has outputs, other columns become outputs only if --outputs names them.
         outputs = arguments.outputs or list(named_outputs(tables[-1], usual.names if usual else ()))
         has_gradients = arguments.gradients or bool(before.table.state.derivatives)
         runs = read_runs(tables, store.inputs, outputs, arguments.ignore, arguments.missing, has_gradients)

@@ -1,4 +1,4 @@
-"""`dsht ask`."""
+"""`dsht ask`: list the missing points, to run the model elsewhere."""
 
 import warnings
 from argparse import Namespace
@@ -19,22 +19,18 @@ def run(arguments: Namespace) -> None:
     path = arguments.output
     check_output(path, arguments.store)
     form, campaign = table_format(arguments), campaign_at(arguments.store)
-    if (
-        path is not None
-        and path.is_file()
-        and path.stat().st_size
-        and not _is_spent(path, store_of(campaign))
-    ):
+    store = store_of(campaign)
+    if path and path.is_file() and path.stat().st_size and not _may_overwrite(path, store):
         raise ValueError(
             f"{path} may hold values that are not stored yet; hand it to `dsht tell`, or choose another name"
         )
     runs, points = campaign.ask(arguments.count, retry_failed=arguments.retry_failed)
-    write_table(points_sheet(store_of(campaign).inputs, runs, points), path, form)
+    write_table(points_sheet(store.inputs, runs, points), path, form)
     if not len(runs):
         note("no runs are missing")
 
 
-def _is_spent(path: Path, store: CampaignStore) -> bool:
+def _may_overwrite(path: Path, store: CampaignStore) -> bool:
     """Whether a file is an earlier table of points, with no value that the store lacks."""
     names, state = [run_label(store.inputs.names), *store.inputs.names], store.snapshot().state
     try:

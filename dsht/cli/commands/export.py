@@ -1,4 +1,4 @@
-"""`dsht export`."""
+"""`dsht export`: write coefficients, Sobol indices or runs as a table, or the surrogate as Python."""
 
 from argparse import Namespace
 from collections.abc import Iterator
@@ -30,7 +30,7 @@ def run(arguments: Namespace) -> None:
         sheet = indices_sheet(load(store))
     else:
         sheet = coefficients_sheet(load(store))
-        if form in ("csv", "tsv"):  # a comment line would trip up whatever reads the table
+        if form in ("csv", "tsv"):  # these formats have no comments, so it goes to standard error
             note(sheet.about["convention"])
     write_table(sheet, arguments.output, form)
 
@@ -62,22 +62,15 @@ def _runs_of_result(store: str) -> Sheet:
 def _runs_of_campaign(path: str) -> Sheet:
     store = store_of(Campaign.open(path))
     table = store.snapshot()
-    outputs, faults, finished = (
-        table.state.columns or Outputs(),
-        table.state.faults(),
-        np.flatnonzero(table.finished),
-    )
+    outputs, faults = table.state.columns or Outputs(), table.state.faults()
+    finished = np.flatnonzero(table.finished)
     step = most_rows(len(store.inputs) + outputs.width)
 
     def blocks() -> Iterator[tuple[Array, Array, Array, list[str]]]:
         for start in range(0, len(finished), step):
             runs = finished[start : start + step]
-            yield (
-                runs,
-                table.points(runs),
-                table.rows(outputs, runs),
-                [faults.get(run, "") for run in runs.tolist()],
-            )
+            reasons = [faults.get(run, "") for run in runs.tolist()]
+            yield runs, table.points(runs), table.rows(outputs, runs), reasons
 
     is_complex = any(np.any(np.nan_to_num(values.imag)) for _, _, values, _ in blocks())
     return runs_sheet(store.inputs, outputs, is_complex, blocks())

@@ -1,4 +1,4 @@
-"""`dsht fit`."""
+"""`dsht fit`: analyse a table of runs that exist already."""
 
 import shlex
 import warnings
@@ -22,12 +22,12 @@ from dsht.report.quantity import Quantity
 from dsht.result import Expansion
 from dsht.statistics.series import parts_of
 from dsht.tables.gradients import require_gradients
-from dsht.tables.runs import Runs, read_runs
+from dsht.tables.runs import TableRuns, read_runs
 from dsht.tables.text import note, noting
 
-# A column of labels that has no effect gets a share of the unexplained variance by chance: about 1/runs for
-# each contrast. It must get this many times that, or a quarter of it. Both are choices, not fits.
-TIMES_CHANCE, CLEAR_SHARE = 10, 0.25
+# By chance, a column of labels without an effect explains about 1/runs of the residual variance for each
+# contrast. To count as an input it must explain 10 times that, or else a quarter. Both are by judgement.
+CHANCE_FACTOR, SUFFICIENT_SHARE = 10, 0.25
 
 
 def run(arguments: Namespace) -> None:
@@ -44,35 +44,20 @@ def run(arguments: Namespace) -> None:
         )
     paths = [path for path in (arguments.table, arguments.values) if path is not None]
     with noting() as notes:
-        inputs, groups = (
-            (None, {})
-            if arguments.inputs is None
-            else read_inputs(arguments.inputs, arguments.decimal, arguments.encoding)
-        )
+        inputs, groups = None, None
+        if arguments.inputs is not None:
+            inputs, groups = read_inputs(arguments.inputs, arguments.decimal, arguments.encoding)
         tables = [table_at(path, [*(inputs or ()), *arguments.outputs], arguments) for path in paths]
-        read = partial(
-            read_runs,
-            tables,
-            inputs,
-            arguments.outputs,
-            arguments.ignore,
-            arguments.missing,
-            arguments.gradients,
-        )
+        options = arguments.outputs, arguments.ignore, arguments.missing, arguments.gradients
+        read = partial(read_runs, tables, inputs, *options)
         runs = read(labelled=_labels_that_matter(read, arguments) if inputs is None else ())
     if arguments.gradients:
         require_gradients(runs.gradients, tables[-1].source, runs.values, runs.names)
     assumed = []
     if inputs is None:
-        inputs = _observed(runs)
-        assumed = [_assumption(runs)] * (len(runs.names) > len(runs.choices))
-        if runs.suspects:
-            assumed.append(
-                f"taken as inputs, but they look like outputs: {listing(runs.suspects, 40)}. "
-                "If they are, name them with --outputs or --ignore, where * stands for any letters"
-            )
-        for message in assumed:
-            warn(message)
+        inputs, assumed = _observed(runs), _assumptions(runs)
+    for message in assumed:
+        warn(message)
     if arguments.correlated and isinstance(inputs, Correlated):
         raise ValueError(f"{arguments.inputs} has a [correlation] already; leave out that, or --correlated")
     result = fit(
@@ -87,10 +72,9 @@ def run(arguments: Namespace) -> None:
         coarse=arguments.coarse,
         log=True in arguments.log or arguments.log,
     )
-    # Whoever reads the report should learn how the table was understood.
-    made = {"table": ", ".join(path.name for path in paths)} | {
-        f"note {k}": n for k, n in enumerate(notes, 1)
-    }
+    # The report shows these notes on how the table was read.
+    made = {"table": ", ".join(path.name for path in paths)}
+    made |= {f"note {k}": text for k, text in enumerate(notes, 1)}
     parts = parts_of(result)
     record = replace(parts.record, notes=(*assumed, *result.warnings), made=parts.record.made | made)
     result = Expansion(*parts._replace(record=record))
@@ -101,11 +85,11 @@ def run(arguments: Namespace) -> None:
         say(f"Saved. For a page to show: dsht report {shlex.quote(arguments.save)} -o report.html")
 
 
-def _observed(runs: Runs) -> dict[str, Any]:
+def _observed(runs: TableRuns) -> dict[str, Any]:
     return dict(zip(runs.names, observed_inputs(runs.points), strict=True)) | dict(runs.choices)
 
 
-def _labels_that_matter(read: Callable[..., Runs], arguments: Namespace) -> list[str]:
+def _labels_that_matter(read: Callable[..., TableRuns], arguments: Namespace) -> list[str]:
     """The columns of labels on which an output depends, by a quick fit with all of them.
 
     The others, such as the names of hosts or operators, stay out, so that predictions do not ask for them.
@@ -114,28 +98,18 @@ def _labels_that_matter(read: Callable[..., Runs], arguments: Namespace) -> list
         with warnings.catch_warnings(action="ignore"):
             if not (runs := read(labelled=None)).choices:
                 return []
-            trial = fit(
-                runs.points,
-                runs.values,
-                _observed(runs),
-                workers=arguments.workers,
-                seed=arguments.seed,
-                quick=True,
-            )
-    except ValueError:  # the fit without them says what is amiss
+            inputs, workers = _observed(runs), arguments.workers
+            trial = fit(runs.points, runs.values, inputs, workers=workers, seed=arguments.seed, quick=True)
+    except ValueError:  # the fit without labels will report the problem
         return []
     kept, outputs = [], [Quantity(trial[name]) for name in trial.output_names]
     for name, choice in runs.choices.items():
-        share, j = (
-            min(TIMES_CHANCE * (choice.size - 1) / len(runs.points), CLEAR_SHARE),
-            runs.names.index(name),
-        )
+        j = runs.names.index(name)
+        share = min(CHANCE_FACTOR * (choice.size - 1) / len(runs.points), SUFFICIENT_SHARE)
         if any(one.sobol.total[j] > max(share * one.held_out_error**2, 1e-12) for one in outputs):
             kept.append(name)
             counts = np.rint(choice.weights * np.isfinite(runs.points[:, j]).sum())
-            labels = listing(
-                (f"{value} ({n:,.0f})" for value, n in zip(choice.values, counts, strict=True)), 20
-            )
+            labels = listing(map("{} ({:,.0f})".format, choice.values, counts), 20)
             note(
                 f"{runs.table.source}: column {name!r} is taken as a choice of {labels}, with these counts "
                 "as weights; if it is no input, name it with --ignore"
@@ -148,18 +122,20 @@ def _labels_that_matter(read: Callable[..., Runs], arguments: Namespace) -> list
     return kept
 
 
-def _assumption(runs: Runs) -> str:
+def _assumptions(runs: TableRuns) -> list[str]:
+    """The warnings about inputs that were taken from the table."""
     finite = np.where(np.isfinite(runs.points), runs.points, np.nan)
-    ranges = zip(runs.names, np.nanmin(finite, axis=0), np.nanmax(finite, axis=0), strict=True)
-    return (
-        "without --inputs, the ranges are taken from the data, and each input is taken as uniform: "
-        + listing(
-            (
-                f"{name} from {low:.5g} to {high:.5g}"
-                for name, low, high in ranges
-                if name not in runs.choices
-            ),
-            12,
+    ends = zip(runs.names, np.nanmin(finite, axis=0), np.nanmax(finite, axis=0), strict=True)
+    ranges = [f"{name} from {low:.5g} to {high:.5g}" for name, low, high in ends if name not in runs.choices]
+    messages = []
+    if ranges:
+        messages.append(
+            "without --inputs, the ranges are taken from the data, and each input is taken as uniform: "
+            f"{listing(ranges, 12)}. Mean, std and Sobol indices hold for that assumption only"
         )
-        + ". Mean, std and Sobol indices hold for that assumption only"
-    )
+    if runs.suspects:
+        messages.append(
+            f"taken as inputs, but they look like outputs: {listing(runs.suspects, 40)}. "
+            "If they are, name them with --outputs or --ignore, where * stands for any letters"
+        )
+    return messages

@@ -1,4 +1,4 @@
-"""`dsht plan`."""
+"""`dsht plan`: the runs, disk and memory that a campaign needs."""
 
 from argparse import Namespace
 
@@ -25,7 +25,7 @@ def run(arguments: Namespace) -> None:
         "store": file.store,
         "inputs": f"{len(file.campaign.input_names):,}",
         "runs": runs,
-        "disk": f"about {_size(plan.disk)}" + " for one output" * (not store.snapshot().state.outputs),
+        "disk": f"about {_size(plan.disk)}{'' if store.snapshot().state.outputs else ' for one output'}",
         "memory": f"about {_size(plan.memory)}",
         "recovery": f"a graph {plan.width:,} tasks wide and {plan.depth:,} deep",
     }
@@ -37,4 +37,4 @@ def _size(count: float) -> str:
         count /= 1000
         if count < 999.5 or unit == "TB":
             break
-    return f"{count:,.{int(count < 10)}f} {unit}"
+    return f"{count:.1f} {unit}" if count < 10 else f"{count:,.0f} {unit}"

@@ -18,13 +18,13 @@ from dsht.inputs import Inputs
 from dsht.statistics.intervals import Intervals, out_of_range
 from dsht.statistics.series import Series, parts_of
 from dsht.surrogate.outputs import Outputs
-from dsht.tables.names import parts
+from dsht.tables.names import split_label
 from dsht.tables.numbers import is_literal, parse_number
-from dsht.tables.parsing.workbook import TRUE_NUMBER
-from dsht.tables.roles import fixed_values, input_columns, read_points
+from dsht.tables.parsing.workbook import NUMBER_SUFFIX
+from dsht.tables.roles import input_columns, read_points
 from dsht.tables.summaries import without_summaries
 from dsht.tables.table import Table
-from dsht.tables.writing import Cell, Sheet, Typed, distinct
+from dsht.tables.writing import Cell, Sheet, TypedNumber, distinct
 
 
 def run(arguments: Namespace) -> None:
@@ -42,8 +42,7 @@ def predictions_sheet(series: Series, table: Table, level: float | None = None) 
     """
     intervals = None if level is None else Intervals(parts_of(series), level)
     inputs, outputs, _, _, real = parts_of(series)
-    fixed = fixed_values(inputs)
-    taken = input_columns(table, inputs.names, fixed)
+    taken = input_columns(table, inputs)
     table = table.with_choices({taken[name]: choice for name, choice in inputs.named_choices.items()})
     table = without_summaries(table, only_in=taken.values())  # `min` and `max` may be names of scenarios
     points = read_points(table, taken, inputs)
@@ -51,7 +50,7 @@ def predictions_sheet(series: Series, table: Table, level: float | None = None) 
     _warn_of_rows(table, inputs, outside, complete)
     is_complex = not real
     own = [label or f"column {k + 1}" for k, label in enumerate(table.labels)]
-    stems = distinct(series.output_names, {parts(label)[0] for label in own} | {*own}, "_predicted")
+    stems = distinct(series.output_names, {split_label(label)[0] for label in own} | {*own}, "_predicted")
     renamed = (replace(output, name=stem) for output, stem in zip(outputs, stems, strict=True))
     labels = value_labels(Outputs(tuple(renamed)), is_complex)
     if intervals:
@@ -82,9 +81,7 @@ def _warn_of_rows(table: Table, inputs: Inputs, outside: Array, complete: Array)
         return f"{which.sum():,} of {len(table):,} points ({table.where(which)})"
 
     if outside.any():
-        names = listing(
-            repr(name) for name, flags in zip(inputs.names, outside.T, strict=True) if flags.any()
-        )
+        names = listing(repr(inputs.names[j]) for j in np.flatnonzero(outside.any(axis=0)))
         warn(
             f"{table.source}: outside the range of {names}, where the surrogate cannot be trusted: "
             + rows(np.asarray(outside.any(axis=1)))
@@ -101,7 +98,7 @@ def _copied(table: Table, column: int, is_input: bool) -> list[Cell]:
     if not table.is_text:
         return [str(cell) if cell.imag else cell.real for cell in cells]
     if not table.separator:
-        cells = [cell.removesuffix(TRUE_NUMBER) for cell in cells]
+        cells = [cell.removesuffix(NUMBER_SUFFIX) for cell in cells]
     try:
         values = table.numbers([column])[:, 0].tolist()
     except ValueError:
@@ -112,14 +109,14 @@ def _copied(table: Table, column: int, is_input: bool) -> list[Cell]:
     return [_typed(cell, value, is_input) if math.isfinite(value) else cell for cell, value in pairs]
 
 
-def _typed(cell: str, value: float, is_input: bool) -> Typed:
+def _typed(cell: str, value: float, is_input: bool) -> TypedNumber:
     number = int(value) if cell.removeprefix("-").isdecimal() and abs(value) < 2**53 else value
     is_plain = re.fullmatch(r"[-+0-9.eE]+", cell) and is_literal(cell) and parse_number(cell) == value
-    return Typed(cell if is_plain or not is_input else repr(number), number)
+    return TypedNumber(cell if is_plain or not is_input else repr(number), number)
 
 
 def _are_labels(pairs: list[tuple[str, float]]) -> bool:
-    """Whether a column's spelling says more than its values do, as in 007, 12E3, or 1.10 beside 1.9."""
+    """Whether a column of numbers is spelt like identifiers or versions: 007, 12E3, or 1.10 beside 1.9."""
     if any(re.fullmatch(r"-?0\d.*|\d+[eEdDqQ]\d+|\d{16,}", cell) for cell, _ in pairs):
         return True
     decimals = [found[1] if (found := re.search(r"[.,](\d+)$", cell)) else "" for cell, _ in pairs]

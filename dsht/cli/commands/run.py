@@ -1,4 +1,4 @@
-"""`dsht run`."""
+"""`dsht run`: make a campaign's missing runs, and print its result."""
 
 from argparse import Namespace
 
@@ -27,17 +27,12 @@ def run(arguments: Namespace) -> None:
     cluster = Cluster() if is_over else file.cluster
     with cluster.open() as client:
         workers = cluster.workers if client is None else None
+        options = {"client": client, "workers": workers, "progress": not arguments.quiet}
         if file.model is None:
-            result = file.campaign.recover(client=client, workers=workers, progress=not arguments.quiet)
+            result = file.campaign.recover(**options)
         else:
-            result = file.campaign.run(
-                file.model,
-                client=client,
-                workers=workers,
-                retry_failed=arguments.retry_failed,
-                accept_changed_model=arguments.accept_changed_model,
-                progress=not arguments.quiet,
-            )
+            retry, accept = arguments.retry_failed, arguments.accept_changed_model
+            result = file.campaign.run(file.model, retry_failed=retry, accept_changed_model=accept, **options)
     show_result(result, arguments.json)
     if file.model is None and selection.is_between_rounds:
         note(BETWEEN_ROUNDS)
@@ -47,11 +42,8 @@ def _may_make_runs(file: CampaignFile, selection: Selection, retry_failed: bool)
     status, store = selection.status, store_of(file.campaign)
     if file.model is None:
         return False
-    if (
-        status.missing
-        or selection.is_between_rounds
-        or (retry_failed and (status.failures or status.incomplete))
-    ):
+    will_retry = retry_failed and (status.failures or status.incomplete)
+    if status.missing or selection.is_between_rounds or will_retry:
         return True
     if not store.cost.in_rounds:
         return False

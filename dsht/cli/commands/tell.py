@@ -1,11 +1,10 @@
-"""`dsht tell`."""
+"""`dsht tell`: store the values for the points that `dsht ask` listed."""
 
 import shlex
 from argparse import Namespace
 
 from dsht.campaign import store_of
-from dsht.cli.commands.status import counts
-from dsht.cli.figures import document, show_json
+from dsht.cli.figures import counts, document, show_json
 from dsht.cli.places import campaign_at, table_at
 from dsht.cli.terminal import say, show
 from dsht.tables.gradients import require_gradients

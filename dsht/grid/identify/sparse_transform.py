@@ -13,7 +13,7 @@ import numpy as np
 
 from dsht.basis import Array, Basis, Fourier, Trigonometric
 from dsht.basis.linalg import row_squares
-from dsht.basis.trigonometric import waves
+from dsht.basis.trigonometric import fourier_modes
 from dsht.grid.identify.greedy import choose_pairs
 
 PRIMES = 4
@@ -85,10 +85,10 @@ def _decoded(basis: Basis, prime: int, values: Array, limit: int) -> Array:
         steps = np.einsum("bkc,bc->bk", buckets, buckets[:, 0].conj())
         n = np.full(p, low + span / 2)
         for shift, step in zip(shifts[1:], steps.T[1:], strict=True):
-            n += np.angle(step * waves(-n * shift)) / (2 * np.pi * shift)
+            n += np.angle(step * fourier_modes(-n * shift)) / (2 * np.pi * shift)
         n = np.arange(p) + p * np.rint((n - np.arange(p)) / p)
         # A lone wave turns exactly as its frequency says; a mixture does not.
-        fit = np.abs((steps * waves(-np.multiply.outer(n, shifts))).sum(axis=1))
+        fit = np.abs((steps * fourier_modes(-np.multiply.outer(n, shifts))).sum(axis=1))
         fit[(n < low) | (n >= low + span) | (fit < 0.6 * np.abs(steps).sum(axis=1))] = 0
         best = np.argsort(-fit)[:limit]
         found.append(n[best[fit[best] > 0]].astype(int))

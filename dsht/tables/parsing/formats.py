@@ -1,4 +1,4 @@
-"""Reading a table from a text file, a workbook or NumPy's files. The content tells the kind, not the name."""
+"""Reading a table from a text file, a workbook or a NumPy file. The format is detected from the content."""
 
 import io
 import math
@@ -41,7 +41,8 @@ def read_table(
     if keep_blanks:
         table = table.with_blanks_in(expected)
     check_size(source, *table.cells.shape)
-    table.note_skipped(table.skipped)
+    for reason, rows in table.skipped.items():
+        table.note_skipped(reason, rows)
     for message in table.notes:
         note(message)
     return replace(table, decimal=decimal)

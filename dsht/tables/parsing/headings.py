@@ -9,7 +9,7 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 
-from dsht.tables.names import key
+from dsht.tables.names import bare_name
 from dsht.tables.numbers import is_number
 from dsht.tables.parsing.rows import Row, first_data
 
@@ -25,7 +25,8 @@ def find_header(rows: list[Row], expected: Sequence[str], separator: str) -> tup
     start = first_data(rows)
     data = [row for row in rows[start:] if not row.is_comment]
     names = [
-        _fitted(row, data, separator) if k < start else _unsigned(row.cells) for k, row in enumerate(rows)
+        _names_for(row, data, separator) if k < start else _without_prefix(row.cells)
+        for k, row in enumerate(rows)
     ]
     filled = [len(cells) - cells.count("") for cells in names]
     width, length = min((row.filled for row in data[-5:]), default=0), _usual_length(data)
@@ -52,10 +53,10 @@ def find_header(rows: list[Row], expected: Sequence[str], separator: str) -> tup
         return start, []
 
     def likeness(k: int) -> tuple[bool, int, int]:
-        """Units below the names, and groups above them, have gaps, repeats or brackets."""
+        """Prefer distinct words. Rows of units or of group titles have gaps, repeats or brackets."""
         distinct = len({name for name in names[k] if name[:1].isalpha()})
         if rows[k].is_comment:
-            return False, length * (distinct > 0), k
+            return False, length if distinct else 0, k
         return len(names[k]) == length and any(name[:1].isalnum() for name in names[k]), distinct, -k
 
     best = max(near, key=likeness)
@@ -66,12 +67,12 @@ def matches(cells: list[str], expected: Iterable[str]) -> int:
     """How many of the expected names a row holds."""
     if all(is_number(cell) for cell in cells[:100] if cell):
         return 0
-    return len({key(name) for name in expected} & {key(label) for label in _unsigned(cells)})
+    return len(set(map(bare_name, expected)) & set(map(bare_name, _without_prefix(cells))))
 
 
 def _counts_columns(cells: list[str]) -> bool:
     """pandas calls unnamed columns 0, 1, 2, …, and leaves the cell above its index empty."""
-    numbers = cells[cells[0] == "" :]
+    numbers = cells if cells[0] else cells[1:]
     return len(cells) > 1 and numbers == [str(k) for k in range(len(numbers))]
 
 
@@ -79,7 +80,7 @@ def _usual_length(data: list[Row]) -> int:
     return Counter(len(row.cells) for row in data).most_common(1)[0][0] if data else 0
 
 
-def _fitted(row: Row, data: list[Row], separator: str) -> list[str]:
+def _names_for(row: Row, data: list[Row], separator: str) -> list[str]:
     """A row's names, split so that there is one for each column of the data if that can be done."""
     ways = list(splits(row, separator))
     if not separator or not data:
@@ -88,7 +89,8 @@ def _fitted(row: Row, data: list[Row], separator: str) -> list[str]:
     exact = [names for names in ways if len(names) == length]
     # R and pandas give their column of row names no heading. pandas leaves blanks in its place.
     indented = separator == " " and row.line[:1] == " " and all(run.line[:1] != " " for run in data)
-    short = [["", *names] for names in ways if len(names) == length - 1 > (separator == ",")]
+    fewest = 2 if separator == "," else 1  # one name over two cells may stand over decimal commas
+    short = [["", *names] for names in ways if len(names) == length - 1 >= fewest]
     marked = indented or row.cells[0] == "#"  # which may head the rows' numbers, and be no comment sign
     if short and data[0].cells[-1] and (indented or not exact) and _are_row_names(data, marked):
         return short[0]
@@ -124,7 +126,7 @@ def splits(row: Row, separator: str) -> Iterator[list[str]]:
         if not re.search(r"[^\W\d]", line):
             return
     elif separator != " ":
-        yield _joined(_unsigned(row.cells), separator)
+        yield _joined(_without_prefix(row.cells), separator)
     if not separator:
         return
     words = _cells(re.sub(r"\s", " ", line), " ")
@@ -148,7 +150,7 @@ def _cells(line: str, separator: str) -> list[str]:
         cells = next(csv.reader([line.replace("\n", " ")], delimiter=separator, skipinitialspace=True))
     except csv.Error:
         cells = []
-    return _joined(_unsigned([cell.strip() for cell in cells] or [""]), separator)
+    return _joined(_without_prefix([cell.strip() for cell in cells] or [""]), separator)
 
 
 def _joined(cells: list[str], separator: str) -> list[str]:
@@ -169,7 +171,7 @@ def _joined(cells: list[str], separator: str) -> list[str]:
     return cells if depth else [separator.join(group) for group in groups]
 
 
-def _unsigned(cells: list[str]) -> list[str]:
+def _without_prefix(cells: list[str]) -> list[str]:
     """Names without a comment sign before the first, or the apostrophe that keeps a formula text."""
     names = [cells[0].lstrip("#% ") or cells[0], *cells[1:]]
     return [re.sub(r"^'(?=[=+\-@])", "", name) if name[:1] == "'" else name for name in names]

@@ -34,11 +34,13 @@ class Row:
 
 
 def limited(source: str, rows: Iterable[Row]) -> Iterator[Row]:
-    """The rows, until they are more than a table may have."""
+    """Pass the rows on, and raise ValueError once they exceed the limits on a table's size."""
     count = width = 0
     for row in rows:
-        count, width = count + any(row.cells), max(width, len(row.cells))
-        if count % 1000 == 0 or width > 1000:  # every row would be slow
+        if any(row.cells):
+            count += 1
+        width = max(width, len(row.cells))
+        if count % 1000 == 0 or width > 1000:  # checking at every row would be slow
             check_size(source, count - _HEAD_ROWS, width)
         yield row
 
@@ -55,7 +57,7 @@ def head(rows: Iterator[Row]) -> list[Row]:
 
 
 def first_data(rows: list[Row]) -> int:
-    """Where the rows that are like the last ones begin."""
+    """The position of the first row of data: the first that resembles the fullest of the last rows."""
     candidates = [k for k, row in enumerate(rows) if not row.is_comment and row.numbers]
     if not candidates:
         return len(rows)
@@ -70,5 +72,5 @@ def _is_like(row: Row, model: Row) -> bool:
     words = [cell for cell in cells if not is_missing(cell) and not is_number(cell)]
     if not words:
         return len(cells) > model.numbers / 4 and (row.numbers > 0 or row.filled == model.filled)
-    # "Runs,200" above a table has its word first.
+    # One spoilt cell is allowed, but not in a short row, which may be a title such as "Runs,200".
     return len(words) == 1 and row.filled == model.filled > 2 and row.numbers > 1

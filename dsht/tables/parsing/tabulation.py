@@ -9,7 +9,7 @@ import numpy as np
 
 from dsht.basis import Array
 from dsht.errors import listing
-from dsht.tables.names import key
+from dsht.tables.names import bare_name
 from dsht.tables.numbers import is_literal, is_missing, is_number
 from dsht.tables.parsing.headings import find_header, matches, splits
 from dsht.tables.parsing.rows import HEADER_ROWS, Row, first_data, head
@@ -24,12 +24,14 @@ def tabulate(source: str, rows: Iterator[Row], expected: Sequence[str], separato
     """The table in a file's rows. Its `skipped` lists the rows that were passed over."""
     first = head(rows)
     start, labels = find_header(first, expected, separator)
-    above, below = first[:start], first[start + bool(labels) :]
+    above, below = first[:start], first[start + 1 if labels else start :]
     has_numbers = any(row.numbers for row in below if not row.is_comment)
     is_as_expected = below and 0 < len(expected) == matches(labels, expected)  # all its inputs may be labels
     if not has_numbers and not is_as_expected:
-        limit = f"; at most {HEADER_ROWS - 1} rows may stand above the header" * (len(first) > HEADER_ROWS)
-        raise ValueError(f"{source} has no rows of numbers{' below its header' * bool(labels)}{limit}")
+        problem = f"{source} has no rows of numbers{' below its header' if labels else ''}"
+        if len(first) > HEADER_ROWS:
+            problem += f"; at most {HEADER_ROWS - 1} rows may stand above the header"
+        raise ValueError(problem)
     header = first[start] if labels else None
     top = header.number if header else above[-1].number if above else 0
     skipped: dict[str, list[int]] = defaultdict(list)
@@ -67,7 +69,7 @@ def tabulate(source: str, rows: Iterator[Row], expected: Sequence[str], separato
 
 
 def _holds_units(row: Row) -> bool:
-    """Whether a row is units, settings or a ruled line, and no run. A dash or a 1 stands for no unit."""
+    """Whether a row holds units, settings or a ruled line, and is not a run. A dash or 1 means "no unit"."""
     cells = [cell for cell in row.cells if cell]
     if "=" in cells:
         return True
@@ -104,18 +106,19 @@ def _body(
         cells = row.cells
         if not any(cells):
             continue
-        if reason := _not_data(row, header, width):
-            if reason == "comments" and numbers and _renames(row, labels, separator):
+        if reason := _reason_to_skip(row, header, width):
+            if reason == "comments" and numbers and _is_other_header(row, labels, separator):
                 raise ValueError(
                     f"{source}, row {row.number} names the columns again, but differently; "
                     "give all rows the same columns, or delete that row if it is only a remark"
                 )
             skipped[reason].append(row.number)
-            texts += [row] * (reason == TEXT_ALONE)
+            if reason == TEXT_ALONE:
+                texts.append(row)
             continue
         width, longest = width or len(cells), max(longest, len(cells))
         if any(cells[width:]):
-            raise _misfit(source, row, width, separator)
+            raise _wrong_length(source, row, width, separator)
         if len(cells) < (len(shortest.cells) if shortest else width) and separator:
             shortest = row
         numbers.append(row.number)
@@ -129,12 +132,12 @@ def _body(
     if shortest:  # only remarks at the end of a row may be left off
         lacking = table[:, len(shortest.cells) :]
         if any(map(is_number, lacking[lacking != ""][:1000].tolist())):
-            raise _misfit(source, shortest, width, separator)
+            raise _wrong_length(source, shortest, width, separator)
     return np.array(numbers), table, longest
 
 
-def _not_data(row: Row, header: Row | None, width: int) -> str | None:
-    """Why a row among the data is no run, if it is none."""
+def _reason_to_skip(row: Row, header: Row | None, width: int) -> str | None:
+    """The reason to skip a row among the data, or None if it is a run."""
     first = row.cells[0] or next(cell for cell in row.cells if cell)
     if header and row.cells == header.cells and not (is_number(first) and row.cells[0]):
         return "the header again"
@@ -151,15 +154,15 @@ def _not_data(row: Row, header: Row | None, width: int) -> str | None:
     return None
 
 
-def _renames(comment: Row, labels: list[str], separator: str) -> bool:
+def _is_other_header(comment: Row, labels: list[str], separator: str) -> bool:
     """Whether a comment is a second header, which has at least half of the names but not in their places."""
-    old = [key(label) for label in labels]
-    ways = ([key(name) for name in names] for names in splits(comment, separator) if len(names) == len(old))
-    new = next(ways, old)
+    old = [bare_name(label) for label in labels]
+    ways = (names for names in splits(comment, separator) if len(names) == len(old))
+    new = [bare_name(name) for name in next(ways, labels)]
     return new != old and 2 * len(set(new) & set(old)) >= len(old)
 
 
-def _misfit(source: str, row: Row, width: int, separator: str) -> ValueError:
+def _wrong_length(source: str, row: Row, width: int, separator: str) -> ValueError:
     if len(row.cells) < width:
         cause = "is the file cut short? Write nan where a value is missing"
     elif separator == ",":

@@ -14,15 +14,15 @@ from dsht.tables.parsing.tabulation import tabulate
 from dsht.tables.table import Table
 from dsht.tables.text import note, reporting_damage
 
-MAX_CELLS = 2_000_000  # openpyxl reads about 100,000 a second
-TRUE_NUMBER = "e+0"  # after a number such as 1.234, so that its point is never taken for a thousands mark
+MAX_WORKBOOK_CELLS = 2_000_000  # openpyxl reads about 100,000 a second
+NUMBER_SUFFIX = "e+0"  # after a number such as 1.234, so that its point is never taken for a thousands mark
 
 
 def read_workbook(source: str, data: bytes, expected: Sequence[str], sheet: str | None) -> Table:
     openpyxl = optional("openpyxl", "excel")
     _check_cells(source, data)
     with warnings.catch_warnings(), reporting_damage(source):
-        warnings.simplefilter("ignore")  # of styles and extensions, which hold no values
+        warnings.simplefilter("ignore")  # openpyxl warns of styles and extensions, which hold no values
         book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
     with closing(book):
         sheets = {page.title: page for page in book.worksheets}
@@ -32,12 +32,14 @@ def read_workbook(source: str, data: bytes, expected: Sequence[str], sheet: str 
 
 
 def _check_cells(source: str, data: bytes) -> None:
-    """From the raw XML, which is many times faster than reading the cells."""
+    """Refuse too many cells. They are counted in the raw XML, which is much faster than reading them."""
     with reporting_damage(source), zipfile.ZipFile(io.BytesIO(data)) as archive:
         sheets = (archive.read(name) for name in archive.namelist() if name.startswith("xl/worksheets/"))
         cells = sum(xml.count(b"</v>") + xml.count(b"</is>") for xml in sheets)
-    if cells > MAX_CELLS:
-        raise ValueError(f"{source} has {cells:,} cells, past the limit of {MAX_CELLS:,}; save it as CSV")
+    if cells > MAX_WORKBOOK_CELLS:
+        raise ValueError(
+            f"{source} has {cells:,} cells, past the limit of {MAX_WORKBOOK_CELLS:,}; save it as CSV"
+        )
 
 
 def _named(source: str, sheets: dict[str, Any], name: str) -> str:
@@ -78,4 +80,5 @@ def _rows(source: str, page: Any) -> Iterator[Row]:
 
 def _text(value: Any) -> str:
     text = "" if value is None else str(value).strip()
-    return text + TRUE_NUMBER if isinstance(value, float) and text[-4:-3] == "." and "e" not in text else text
+    is_ambiguous = isinstance(value, float) and text[-4:-3] == "." and "e" not in text
+    return text + NUMBER_SUFFIX if is_ambiguous else text
