@@ -1,6 +1,7 @@
 """What happens when the model is not the one that made a store's runs."""
 
 import secrets
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -9,20 +10,30 @@ import numpy as np
 from dsht.errors import ModelError, StoreError, listing, warn
 from dsht.graph.task import entries_of
 from dsht.models import Model, PostFailed, RunFailed, Unavailable
-from dsht.models.python.fingerprint import FUNCTION, FUNCTION_AND_DATA
+from dsht.models.python.fingerprint import CODE, DATA, FUNCTION
 from dsht.store import Entry, Header, ModelVersion, RunTable, StoreWriter
 from dsht.surrogate.derivatives import derivatives_of
 
 
 def changed_parts(old: dict[str, str] | None, new: dict[str, str] | None) -> list[str]:
-    """Where two fingerprints differ; nowhere, if one is not known."""
+    """Where two fingerprints differ; nowhere, if one is not known. Data counts only where both know it."""
     if not (old and new):
         return []
-    changed = {part for part in old.keys() | new.keys() if old.get(part) != new.get(part)}
-    # Stores of dsht 0.2.0 lack the better digest of a callable. Where both sides have it, it alone decides.
-    if FUNCTION_AND_DATA in old and FUNCTION_AND_DATA in new:
-        changed = changed | {FUNCTION} if FUNCTION_AND_DATA in changed else changed - {FUNCTION}
-    return sorted(changed - {FUNCTION_AND_DATA})
+    changed = sorted(part for part in old.keys() | new.keys() if old.get(part) != new.get(part))
+    code = [
+        part for part in changed if not part.startswith(DATA) and "" not in (old.get(part), new.get(part))
+    ]
+    return code or [part for part in changed if old.get(part) and new.get(part)]
+
+
+def forget_written_data(writer: StoreWriter, model: Model, before: dict[str, str] | None) -> None:
+    """Data that changed while the model ran is its log or its cache. An empty digest marks that for good."""
+    if before and model.shares_state and (known := writer.header.fingerprint):
+        after = model.fingerprint()
+        changed = (part for part in before if before[part] != after.get(part) and not part.endswith(CODE))
+        if written := {part: "" for part in changed if part == FUNCTION or part.startswith(DATA)}:
+            with suppress(StoreError):
+                writer.amend(fingerprint=known | written)
 
 
 def is_same_model(old: dict[str, str] | None, new: dict[str, str] | None) -> bool:
@@ -68,7 +79,8 @@ def reconcile(writer: StoreWriter, model: Model, version: ModelVersion, accept: 
     if changed == ["outputs"] and _reread(writer, model, version, accept, retry):
         return False
     if accept or not changed or not has_runs_of_its_model(writer):
-        writer.amend(fingerprint=version.fingerprint)
+        written = {part: "" for part, value in (writer.header.fingerprint or {}).items() if not value}
+        writer.amend(fingerprint=version.fingerprint and version.fingerprint | written)
         return False
     what = f"the model has changed ({listing(changed)}) since the runs in {writer.storage.address} were made"
     if model.certain:

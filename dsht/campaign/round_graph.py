@@ -1,14 +1,15 @@
 """The next round as a graph that the user computes."""
 
+import os
 import secrets
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from dsht.basis import Array
-from dsht.campaign.changes import changed_parts
+from dsht.campaign.changes import changed_parts, forget_written_data
 from dsht.campaign.recovery import announced
 from dsht.campaign.rounds import Driver, Options, model_for, prepared
 from dsht.campaign.stored import CampaignStore
@@ -44,6 +45,7 @@ class _UserRound(Round):
     _runs: Array
     _retried: Array
     _parts: int
+    _process: int = field(default_factory=os.getpid)  # the one that holds the model's own variables
 
     def missing(self) -> tuple[str, list[Array]]:
         if not is_there(self._store.storage, self._reader.header.id):
@@ -80,6 +82,8 @@ class _UserRound(Round):
             Spool(self._store.storage, header).keep(FINISHED + secrets.token_hex(8), unstored, header.stamp)
         if outcomes:
             with self._store.writer() as writer, writer.flushing():
+                if (header := self._reader.header).current >= 0 and os.getpid() == self._process:
+                    forget_written_data(writer, self._model, header.models[header.current].fingerprint)
                 if writer.header.stamp == self._reader.header.stamp:
                     for outcome in outcomes:
                         for entry in outcome.entries:

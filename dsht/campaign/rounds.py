@@ -13,6 +13,7 @@ import numpy as np
 
 from dsht.basis import Array
 from dsht.campaign.changes import (
+    forget_written_data,
     has_runs_of_its_model,
     is_same_model,
     reconcile,
@@ -87,6 +88,7 @@ class Driver:
     def __init__(self, store: CampaignStore, writer: StoreWriter, options: Options) -> None:
         self._store, self._writer, self._options = store, writer, options
         self._result: Parts | None = None  # of the runs as they are
+        self._fingerprint: dict[str, str] | None = None  # of the model, before any run
 
     def result(self) -> Parts:
         self._result = self._result or self._store.result(self._writer, self._options.backend)
@@ -122,7 +124,7 @@ class Driver:
         writer, options = self._writer, self._options
         if model.output_names:
             self._store.selection(writer).analysis.require_outputs(model.output_names)
-        fingerprint = None if is_last else model.fingerprint()
+        fingerprint = self._fingerprint = None if is_last else model.fingerprint()
         version = ModelVersion(str(model), fingerprint, model.shares_state and options.backend.is_threaded)
         # If the model has never given a value, its failures are its own fault, so they are made again.
         is_mended = not writer.state.done.any() or not is_same_model(writer.header.fingerprint, fingerprint)
@@ -139,6 +141,7 @@ class Driver:
 
     def sample(self, model: Model, is_last: bool) -> None:
         with self._options.backend.sampler(self._writer, model) as sample, ExitStack() as stack:
+            stack.callback(lambda: forget_written_data(self._writer, model, self._fingerprint))
             bar = None  # one for all rounds, which grows with them
             for runs in self.model_rounds(model, is_last=is_last):
                 total = self._store.design.size(self._store.inputs.bases, self._writer)

@@ -54,7 +54,7 @@ def test_a_change_of_the_data_that_a_function_reads_draws_a_warning(monkeypatch,
         model([0.5, 0.5])
         sample(8)
         parameters["k"] = 100
-        with pytest.warns(dsht.DshtWarning, match=r"the model has changed \(function\)"):
+        with pytest.warns(dsht.DshtWarning, match=r"the model has changed \(data model.parameters.k\)"):
             sample(8)
         sample(9, accept_changed_model=True)
         sample(10)

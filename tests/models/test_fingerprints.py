@@ -7,7 +7,6 @@ import pytest
 
 from dsht import Command, UMBridge
 from dsht.models import as_model, from_table
-from dsht.models.python.fingerprint import FUNCTION_AND_DATA
 
 STUDY = {
     "in.txt": "a = {{ a }}\nb = {{ '%.8e' % b }}\n",
@@ -77,10 +76,7 @@ def test_a_released_fingerprint(ready, kind):
     write_study()
     make, fingerprint = RELEASED[kind]
     found = ready(make()).fingerprint()
-    assert found.keys() - fingerprint.keys() == (
-        {FUNCTION_AND_DATA} if kind in ("callable", "child") else set()
-    )
-    assert {part: found[part] for part in fingerprint} == fingerprint
+    assert {part: value for part, value in found.items() if not part.startswith("data ")} == fingerprint
 
 
 def test_a_servers_released_fingerprint():

@@ -6,7 +6,7 @@ Each program is really run, so its logs and caches do fill. K stands for the val
 import numpy as np
 import pytest
 
-from dsht.models.python.fingerprint import FUNCTION_AND_DATA, fingerprint_of
+import dsht
 
 PRELUDE = """
 import collections, dataclasses, functools, heapq, types
@@ -122,13 +122,38 @@ count = counter()
 @pytest.mark.parametrize(
     "program", [*READS, *(f"{WRITERS}def f(x):\n {write}\n return P['k']" for write in WRITES)]
 )
-def test_only_a_change_of_what_is_read_counts(program):
-    def fingerprint(k, points):
+@pytest.mark.filterwarnings("error::dsht.DshtWarning")
+def test_only_a_change_of_what_is_read_counts(program, tmp_path):
+    def load(k):
         scope = {"__name__": "study", "K": k}
         exec(PRELUDE + program, scope)
         del scope["K"]
-        for point in points:
-            scope["f"](np.array(point))
-        return fingerprint_of(scope["f"])[FUNCTION_AND_DATA]
+        return scope["f"]
 
-    assert fingerprint(1, []) == fingerprint(1, [[0.5, 1.0], [2.0, 3.0]]) != fingerprint(100, [])
+    def sample(function, runs):
+        campaign = dsht.Campaign([dsht.Legendre(2, 0, 2)] * 2, dsht.Scatter(runs), tmp_path / "s.zarr")
+        campaign.sample(lambda x: (function(x), 1.0)[1], workers=1)
+
+    used = load(1)
+    for function, runs in ((used, 4), (used, 4), (used, 5), (load(1), 5)):
+        sample(function, runs)
+    with pytest.warns(dsht.DshtWarning, match="the model has changed"):
+        sample(load(100), 5)
+
+
+@pytest.mark.filterwarnings("error::dsht.DshtWarning")
+def test_a_graph_ignores_a_counter_too_and_a_change_of_code_still_counts(tmp_path):
+    counts = np.zeros(1)
+
+    def model(x):
+        counts[0] += 1
+        return x[0]
+
+    def campaign(runs):
+        return dsht.Campaign([dsht.Legendre(2)], dsht.Scatter(runs), tmp_path / "s.zarr")
+
+    for runs in (8, 9):
+        campaign(runs).graph(model).compute(scheduler="sync")
+    assert counts[0] == 9
+    with pytest.warns(dsht.DshtWarning, match="the model has changed"):
+        campaign(9).sample(lambda x: counts[0] * x[0])
