@@ -17,7 +17,7 @@ from dsht.campaign.stored import CampaignStore
 from dsht.design import Analysis, Evidence, Sample
 from dsht.errors import suggestion
 from dsht.graph.backend import Backend
-from dsht.graph.watch import progress_bar
+from dsht.graph.progress import progress_bar
 from dsht.models import Model, Setting, as_model
 from dsht.store import Folder, ModelVersion, RunTable, StoreWriter, UnwritableStoreError
 from dsht.store.rate import noting_rate

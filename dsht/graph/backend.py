@@ -12,9 +12,9 @@ from dsht.design import Compute, Key, Steps
 from dsht.errors import whole_number
 from dsht.graph.dispatcher import Advance, Dispatcher
 from dsht.graph.executor import Executor
+from dsht.graph.progress import progress_bar
 from dsht.graph.task import Job, Sampling
 from dsht.graph.threads import on_threads
-from dsht.graph.watch import progress_bar
 from dsht.models import Model
 from dsht.store import StoreWriter
 

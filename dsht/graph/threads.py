@@ -1,9 +1,11 @@
 """Dask's local scheduler, on threads of this process."""
 
 import secrets
+import threading
 from collections.abc import Callable, Iterator
+from concurrent.futures import Future
 from contextlib import contextmanager
-from multiprocessing.pool import ThreadPool
+from queue import SimpleQueue
 from typing import Any
 
 import dask.local
@@ -17,8 +19,6 @@ from dsht.graph.task import Job, load_blas, sample
 
 
 class Threads(Executor):
-    """The threads of a `ThreadPool` are daemons, so a long run does not hold up an interrupted process."""
-
     def __init__(self, job: Job, count: int) -> None:
         super().__init__(lambda: job)
         self._count = count
@@ -31,33 +31,62 @@ class Threads(Executor):
             if batch := dispatcher.take(slots):
                 dispatcher.report(batch, sample(self._job, batch))
 
-        with single_threaded_blas, ThreadPool(min(slots, dispatcher.waiting)) as pool:
+        with single_threaded_blas, _daemon_threads(min(slots, dispatcher.waiting)) as submit:
             while dispatcher.has_more:
-                name = f"sample-{secrets.token_hex(8)}"
-                graph = {
-                    (name, k): Task((name, k), next_batch) for k in range(dispatcher.tasks_needed(slots))
-                }
-                dask.local.get_async(
-                    dask.local.MultiprocessingPoolExecutor(pool).submit,
-                    len(graph),  # all are queued at once, so that no thread waits while the driver writes
-                    graph,
-                    list(graph),
-                    pack_exception=dask.threaded.pack_exception,
-                    callbacks=_after_each_task(dispatcher.collect),
-                    chunksize=1,
-                )
+                name, count = f"sample-{secrets.token_hex(8)}", dispatcher.tasks_needed(slots)
+                graph = {(name, k): Task((name, k), next_batch) for k in range(count)}
+                # All tasks are queued at once, so that no thread waits while the driver writes.
+                _run_graph(submit, count, graph, list(graph), dispatcher.collect)
 
     def _get(self, graph: dict[Any, Task], key: Any, advance: Callable[[], Any]) -> Any:
+        count = 1 if self._job().is_light else min(self._count, len(graph))
         with single_threaded_blas:
-            if self._job().is_light or self._count == 1:
-                return dask.local.get_sync(graph, key, callbacks=_after_each_task(advance))
-            with ThreadPool(min(self._count, len(graph))) as pool:
-                return dask.threaded.get(graph, key, pool=pool, callbacks=_after_each_task(advance))
+            if count == 1:
+                return _run_graph(dask.local.synchronous_executor.submit, 1, graph, key, advance)
+            with _daemon_threads(count) as submit:
+                return _run_graph(submit, count, graph, key, advance)
 
 
-def _after_each_task(action: Callable[[], Any]) -> list[Any]:
-    """Dask's callbacks: the user's own, and this one."""
-    return [*Callback.active, (None, None, None, lambda *_: action(), None)]
+def _run_graph(submit: Any, at_once: int, graph: Any, keys: Any, after_task: Callable[[], Any]) -> Any:
+    """Dask's local scheduler, with the user's own callbacks and `after_task`."""
+    return dask.local.get_async(
+        submit,
+        at_once,
+        graph,
+        keys,
+        get_id=threading.get_ident,
+        pack_exception=dask.threaded.pack_exception,
+        callbacks=[*Callback.active, (None, None, None, lambda *_: after_task(), None)],
+        chunksize=1,
+    )
+
+
+@contextmanager
+def _daemon_threads(count: int) -> Iterator[Callable[..., Future[Any]]]:
+    """Gives the `submit` of a thread pool. Calls that have not begun when the block ends are dropped.
+
+    Python waits at exit for a `ThreadPoolExecutor`, so a long run would hold up Ctrl-C. A `ThreadPool`
+    starts three more threads and a pipe, which takes longer than all runs of a small, cheap campaign.
+    """
+    calls, ended = SimpleQueue[Any](), threading.Event()
+
+    def submit(function: Callable[..., Any], *arguments: Any) -> Future[Any]:
+        calls.put((future := Future[Any](), function, arguments))
+        return future
+
+    def work() -> None:
+        while (call := calls.get()) and not ended.is_set():
+            future, function, arguments = call
+            future.set_result(function(*arguments))  # Dask returns a task's exception as its result
+
+    try:
+        for _ in range(count):
+            threading.Thread(target=work, name="dsht-task", daemon=True).start()
+        yield submit
+    finally:
+        ended.set()
+        for _ in range(count):
+            calls.put(None)
 
 
 @contextmanager

@@ -1,6 +1,5 @@
 """Telling the user while a cluster has no workers, and giving up when none can come."""
 
-import sys
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -70,10 +69,3 @@ def where_to_look(client: Any) -> str:
     if jobqueue is not None:
         return "See the queue, and the job logs in the folder from which the jobs were submitted."
     return "" if client.cluster is not None else "See the logs of the workers or their jobs."
-
-
-def progress_bar(shown: bool, total: int, unit: str, **settings: Any) -> Any:
-    from tqdm import tqdm
-
-    pause = 0.1 if shown and sys.stderr.isatty() else 30  # a log file gets few lines
-    return tqdm(total=total, unit=unit, disable=not shown, mininterval=pause, smoothing=0.05, **settings)

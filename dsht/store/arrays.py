@@ -73,7 +73,8 @@ class ArraySpec:
 
     @property
     def chunk_shape(self) -> tuple[int, ...]:
-        return self.rows, *(max(1, length) + bool(self.seal) for length in self.shape[1:])
+        seals = 1 if self.seal else 0
+        return self.rows, *(max(1, length) + seals for length in self.shape[1:])
 
     def chunk_name(self, chunk: int) -> str:
         return f"{self.name}/c.{chunk}" + ".0" * (len(self.shape) - 1)
@@ -105,8 +106,9 @@ class ArraySpec:
 
 
 def declare(storage: Storage, spec: ArraySpec) -> None:
-    """Write the metadata, which only other tools read."""
-    storage.write(f"{spec.name}/{METADATA}", json.dumps(spec.metadata()).encode())
+    """Write the metadata. A campaign reads its header instead, so a store in memory needs none."""
+    if storage.is_persistent:
+        storage.write(f"{spec.name}/{METADATA}", json.dumps(spec.metadata()).encode())
 
 
 def misdeclared(storage: Storage, spec: ArraySpec) -> set[str]:
@@ -170,8 +172,10 @@ def digest(*arrays: Array) -> str:
 
 
 def _open(storage: Storage, spec: ArraySpec) -> Any:
-    shape = [spec.shape[0], *(length + bool(spec.seal) for length in spec.shape[1:])]
-    return storage.array(spec.name, spec.metadata() | {"shape": shape})
+    metadata = spec.metadata()
+    if spec.seal:
+        metadata["shape"][1] += 1
+    return storage.array(spec.name, metadata)
 
 
 def _salvaged(array: Any, length: int, start: int, stop: int) -> tuple[Array, list[int]]:

@@ -1,10 +1,8 @@
 """Points and values by run number, for the driver and for tasks."""
 
-import math
 import threading
 from collections.abc import Sequence
 from functools import cache, lru_cache
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -96,9 +94,9 @@ class ValueReader:
             layout: shared_columns(outputs, layout)
             for layout in {*header.outputs.values(), *(entry.outputs for entry in pending if entry.outputs)}
         }
-        specs = [header.arrays[name] for name in header.outputs]
-        largest = max((16 * math.prod(spec.chunk_shape) for spec in specs), default=1)
-        self._chunk = lru_cache(max(2, CACHE_BYTES // largest))(self._read_chunk)
+        # Values are cached a chunk at a time, since a recovery reads many short ranges.
+        self._step = min([arrays.most_rows(outputs.width), *(header.arrays[n].rows for n in header.outputs)])
+        self._cached = lru_cache(max(2, CACHE_BYTES // (16 * self._step * max(outputs.width, 1))))(self.read)
         self._lock = threading.Lock()
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -109,7 +107,8 @@ class ValueReader:
         values = np.full((stop - start, self.outputs.width), np.nan)
         for name, layout in () if pending_only else self._header.outputs.items():
             if len(self._shared[layout][0]):
-                values = self._overlay(values, np.arange(stop - start), layout, self._rows(name, start, stop))
+                stored = arrays.read(self._storage, self._header.arrays[name], start, stop)[0]
+                values = self._overlay(values, np.arange(stop - start), layout, stored)
         for entry in self._pending:
             if entry.outputs and entry.values is not None and len(self._shared[entry.outputs][0]):
                 inside = (start <= entry.runs) & (entry.runs < stop)
@@ -119,13 +118,28 @@ class ValueReader:
         return values
 
     def rows(self, runs: Array) -> Array:
-        """The same for runs in rising order, a slab at a time."""
-        values, step = np.empty((len(runs), self.outputs.width)), arrays.most_rows(self.outputs.width)
-        for first, last in pairwise(np.flatnonzero(np.diff(runs // step, prepend=-1, append=-1)).tolist()):
-            slab = self.read(int(runs[first]), int(runs[last - 1]) + 1)
-            values = values.astype(np.result_type(values, slab), copy=False)
-            values[first:last] = slab[runs[first:last] - runs[first]]
+        """The same for runs in rising order. Those of one slab are read together."""
+        values, first = np.empty((len(runs), self.outputs.width)), 0
+        slab = arrays.most_rows(self.outputs.width) // self._step * self._step
+        while first < len(runs):
+            last = int(runs.searchsorted((runs[first] // slab + 1) * slab))
+            start, stop = int(runs[first]), int(runs[last - 1]) + 1
+            if stop - start > _FEW_CHUNKS * self._step:
+                block = self.read(start, stop)
+            else:
+                start -= start % self._step
+                block = self._chunks(start, stop)
+            values = values.astype(np.result_type(values, block), copy=False)
+            values[first:last] = block[runs[first:last] - start]
+            first = last
         return values
+
+    def _chunks(self, start: int, stop: int) -> Array:
+        """Whole chunks from `start` on, through the cache. The caller must not change them."""
+        step, total = self._step, self._header.total
+        with self._lock:
+            parts = [self._cached(k, min(k + step, total)) for k in range(start, stop, step)]
+        return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
     def _overlay(self, values: Array, rows: Array, layout: Outputs, new: Array) -> Array:
         values = values.astype(np.result_type(values, new), copy=False)
@@ -135,30 +149,16 @@ class ValueReader:
         values[where] = np.where(unknown, values[where], new) if unknown.any() else new
         return values
 
-    def _rows(self, name: str, start: int, stop: int) -> Array:
-        spec = self._header.arrays[name]
-        chunks = range(start // spec.rows, (stop - 1) // spec.rows + 1)
-        if not 0 < len(chunks) <= _FEW_CHUNKS:
-            return arrays.read(self._storage, spec, start, stop)[0]
-        with self._lock:
-            parts = [
-                self._chunk(name, k)[max(start - k * spec.rows, 0) : stop - k * spec.rows] for k in chunks
-            ]
-        return np.concatenate(parts)
-
-    def _read_chunk(self, name: str, chunk: int) -> Array:
-        spec = self._header.arrays[name]
-        return arrays.read(
-            self._storage, spec, chunk * spec.rows, min((chunk + 1) * spec.rows, spec.shape[0])
-        )[0]
-
 
 def shared_columns(one: Outputs, other: Outputs) -> tuple[Array, Array]:
     """The columns, in each, of the outputs that are in both."""
     theirs = set(other)
     names = [output.name for output in one if output in theirs]
-    first, second = (np.r_[(slice(0, 0), *map(side.columns, names))] for side in (one, other))
-    return first, second
+    first, second = np.arange(one.width), np.arange(other.width)
+    return (
+        np.concatenate([first[:0], *(first[one.columns(name)] for name in names)]),
+        np.concatenate([second[:0], *(second[other.columns(name)] for name in names)]),
+    )
 
 
 class Sample:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -31,9 +32,10 @@ class RunState:
 
     def grow(self, total: int) -> None:
         more = total - len(self.finished)
-        self.finished, self.seconds = np.pad(self.finished, (0, more)), np.pad(self.seconds, (0, more))
-        self.models = np.pad(self.models, (0, more), constant_values=UNKNOWN)
-        self._has = np.pad(self._has, [(0, more), (0, 0)])
+        self.finished = np.concatenate([self.finished, np.zeros(more, bool)])
+        self.seconds = np.concatenate([self.seconds, np.zeros(more)])
+        self.models = np.concatenate([self.models, np.full(more, UNKNOWN)])
+        self._has = np.concatenate([self._has, np.zeros((more, self._has.shape[1]), bool)])
 
     def mark(self, runs: Array, outputs: Outputs, values: Array) -> tuple[Array, Array]:
         """Count values. For each run and output: whether it had one before, and whether it has one now."""
@@ -46,6 +48,8 @@ class RunState:
         after = before | np.logical_and.reduceat(np.isfinite(values), starts, axis=1)
         self._has[runs[:, None], variants] = after
         self.finished[runs] |= after.any(axis=1)
+        for cached in ("columns", "outputs"):
+            vars(self).pop(cached, None)
         return before, after
 
     def record(self, entry: Entry) -> Entry | None:
@@ -82,13 +86,13 @@ class RunState:
             )
         )
 
-    @property
+    @cached_property
     def outputs(self) -> Outputs | None:
         """The `columns` that are no derivatives."""
         members = tuple(one for one in self.columns or () if not one.derivative)
         return Outputs(members) if members else None
 
-    @property
+    @cached_property
     def columns(self) -> Outputs | None:
         """The commonest output, and the commonest variant of each that has come along with it.
 

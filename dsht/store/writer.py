@@ -1,5 +1,6 @@
 """The one writer of a store's arrays and header, which the driver holds."""
 
+import math
 import secrets
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
@@ -112,7 +113,7 @@ class StoreWriter(RunTable):
             grown = [spec for name, spec in specs.items() if spec != self.header.arrays.get(name)]
             self.outdate(batches=tuple(listed), arrays=specs)
             self.state.grow(total)
-            self.stored = np.pad(self.stored, (0, total - before))
+            self.stored = np.concatenate([self.stored, np.zeros(total - before, bool)])
             with self.writing():
                 for spec in grown:
                     arrays.declare(self.storage, spec)
@@ -132,14 +133,13 @@ class StoreWriter(RunTable):
             return
         with self.writing():
             self.pending = journal.joined(self.pending)
-            homes = self._homes()
+            fresh = [entry for entry in self.pending if not entry.surplus]
+            self._make_room(has_new_runs=bool(fresh))
+            homes = {output: name for name, layout in self.header.outputs.items() for output in layout}
             if any(self._is_too_narrow(homes, entry) for entry in self.pending):
                 return self.rewrite(self.entries())
-            fresh = [entry for entry in self.pending if not entry.surplus]
             if fresh:
-                layouts = {name: self.state.described(one) for name, one in self.header.outputs.items()}
-                self.outdate(outputs=layouts, uneven=tuple(sorted(self.state.uneven)))
-                self._write_facts(_runs_of(fresh))
+                self._write_facts(np.concatenate([entry.runs for entry in fresh]))
             for name in self.header.outputs:
                 self._write_values(name, {output for output, home in homes.items() if home == name})
             if surplus := [part for entry in fresh if (part := _surplus(entry, homes))]:
@@ -252,26 +252,42 @@ class StoreWriter(RunTable):
             arrays.write(self.storage, specs[each], start, rows)
         return start, start + len(rows)
 
-    def _create(self, spec: ArraySpec, **changes: Any) -> None:
-        arrays.declare(self.storage, spec)
-        self.amend(arrays=self.header.arrays | {spec.name: spec}, **changes)
+    def _make_room(self, has_new_runs: bool) -> None:
+        """Create the arrays that the pending entries need, with one change of the header."""
+        state, total, specs = self.state, self.header.total, dict(self.header.arrays)
+        outputs, layouts = state.columns, dict(self.header.outputs)
+        stored = {(output, output.derivative) for layout in layouts.values() for output in layout}
+        if outputs and not {(output, output.derivative) for output in outputs} <= stored:
+            spec = self._values_spec(outputs, f"_{len(layouts) + 1}" if layouts else "")
+            specs[spec.name], layouts[spec.name] = spec, outputs
+        if has_new_runs and PROVENANCE not in specs:
+            rows = min(max(total, 64), _ROWS)
+            specs[PROVENANCE] = ArraySpec.of(PROVENANCE, (total, 3), "f", ("run", "fact"), rows, self._key())
+        if has_new_runs and state.reasons and REASONS not in specs:
+            specs[REASONS] = ArraySpec.of(REASONS, (total,), "T", ("run",), _ROWS)
+        for name in specs.keys() - self.header.arrays.keys():
+            arrays.declare(self.storage, specs[name])
+        if has_new_runs:
+            layouts = {name: state.described(layout) for name, layout in layouts.items()}
+            self.outdate(arrays=specs, outputs=layouts, uneven=tuple(sorted(state.uneven)))
+        else:
+            self.amend(arrays=specs, outputs=layouts)
 
-    def _homes(self) -> dict[Any, str]:
-        """The array that takes each output. If one has none, a new array is made for them all."""
-        outputs, layouts, total = self.state.columns, self.header.outputs, self.header.total
-        housed = {(output, output.derivative) for layout in layouts.values() for output in layout}
-        if outputs and not {(output, output.derivative) for output in outputs} <= housed:
-            suffix, seconds = f"_{len(layouts) + 1}" * bool(layouts), self.state.seconds[self.finished].mean()
-            chunks = 1 if not self.storage.is_persistent else CHUNKS_IF_COSTLY
-            rows = -(
-                -max(self.expected, total)
-                // (min(chunks, CHUNKS_IF_CHEAP) if 0 < seconds < CHEAP else chunks)
-            )
-            kind = "c" if any(entry.is_complex for entry in self.pending) else "f"
-            shape, dimensions = (total, outputs.width), ("run", f"column{suffix}")
-            spec = ArraySpec.of(VALUES + suffix, shape, kind, dimensions, rows, _key())
-            self._create(spec, outputs=layouts | {spec.name: outputs})
-        return {output: name for name, layout in self.header.outputs.items() for output in layout}
+    def _values_spec(self, outputs: Outputs, suffix: str) -> ArraySpec:
+        """A new array for all of the outputs."""
+        total, chunks = self.header.total, CHUNKS_IF_COSTLY
+        if not self.storage.is_persistent:
+            chunks = 1
+        elif 0 < self.state.seconds[self.finished].mean() < CHEAP:
+            chunks = min(chunks, CHUNKS_IF_CHEAP)
+        rows = math.ceil(max(self.expected, total) / chunks)
+        kind = "c" if any(entry.is_complex for entry in self.pending) else "f"
+        shape, dimensions = (total, outputs.width), ("run", f"column{suffix}")
+        return ArraySpec.of(VALUES + suffix, shape, kind, dimensions, rows, self._key())
+
+    def _key(self) -> int:
+        """For a new array's seals. Memory has no files that could be mixed up, and so needs none."""
+        return 1 + secrets.randbelow(2**48) if self.storage.is_persistent else 0
 
     def _is_too_narrow(self, homes: dict[Any, str], entry: Entry) -> bool:
         """Whether complex values have come for a real array."""
@@ -280,37 +296,28 @@ class StoreWriter(RunTable):
 
     def _write_facts(self, runs: Array) -> None:
         """These come before the values, which are what makes a journal line needless."""
-        state, total = self.state, self.header.total
-        if PROVENANCE not in self.header.arrays:
-            self._create(
-                ArraySpec.of(PROVENANCE, (total, 3), "f", ("run", "fact"), min(max(total, 64), _ROWS), _key())
-            )
-        if state.reasons and REASONS not in self.header.arrays:
-            self._create(ArraySpec.of(REASONS, (total,), "T", ("run",), _ROWS))
-        for part in _stretches(self.header.arrays[PROVENANCE], runs):
+        state, specs = self.state, self.header.arrays
+        for start, stop in _chunk_ranges(specs[PROVENANCE], runs):
+            part = np.arange(start, stop)
             facts = np.column_stack([state.seconds[part], state.models[part], state.counts(part)])
             facts[~state.finished[part]] = np.nan
-            arrays.write(self.storage, self.header.arrays[PROVENANCE], int(part[0]), facts)
-        for part in _stretches(spec, runs) if (spec := self.header.arrays.get(REASONS)) else ():
-            texts = np.array([state.reasons.get(run, "") for run in part.tolist()], "T")
-            arrays.write(self.storage, self.header.arrays[REASONS], int(part[0]), texts)
+            arrays.write(self.storage, specs[PROVENANCE], start, facts)
+        for start, stop in _chunk_ranges(specs[REASONS], runs) if REASONS in specs else ():
+            texts = np.array([state.reasons.get(run, "") for run in range(start, stop)], "T")
+            arrays.write(self.storage, specs[REASONS], start, texts)
 
     def _write_values(self, name: str, outputs: set[Any]) -> None:
         entries = [entry for entry in self.pending if not outputs.isdisjoint(entry.outputs or ())]
         if not entries:
             return
         spec, reader = self.header.arrays[name], self.values(self.header.outputs[name])
-        runs = _runs_of(entries)
-        for part in _stretches(spec, runs):
-            values = reader.read(int(part[0]), int(part[-1]) + 1, pending_only=not self.stored[part].any())
-            arrays.write(self.storage, spec, int(part[0]), values if spec.kind == "c" else values.real)
+        runs = np.concatenate([entry.runs for entry in entries])
+        for start, stop in _chunk_ranges(spec, runs):
+            values = reader.read(start, stop, pending_only=not self.stored[start:stop].any())
+            arrays.write(self.storage, spec, start, values if spec.kind == "c" else values.real)
         self.stored[runs] = True
         if self.state.seconds[runs].sum() >= journal.COSTLY:
             self.storage.sync(METADATA, *map(spec.chunk_name, np.unique(runs // spec.rows).tolist()))
-
-
-def _key() -> int:
-    return 1 + secrets.randbelow(2**48)
 
 
 def _holds_values(name: str) -> bool:
@@ -327,18 +334,15 @@ def _pieces(points: Array) -> list[Array]:
     return [points[start : start + step] for start in range(0, len(points), step)]
 
 
-def _runs_of(entries: list[Entry]) -> Array:
-    """Each once, in order. `np.unique` hashes, which is far slower on so many distinct numbers."""
-    runs = np.sort(np.concatenate([entry.runs for entry in entries]))
-    return runs[np.diff(runs, prepend=-1) > 0]
-
-
-def _stretches(spec: ArraySpec, runs: Array) -> Iterator[Array]:
-    """The rows of the chunks that hold these runs. Neighbouring chunks go together, up to a slab."""
-    chunks = np.unique(runs // spec.rows)
-    slabs = chunks * spec.rows // spec.slabs()[0][1]
-    for part in np.split(chunks, np.flatnonzero((np.diff(chunks) > 1) | (np.diff(slabs) > 0)) + 1):
-        yield np.arange(part[0] * spec.rows, min((part[-1] + 1) * spec.rows, spec.shape[0]))
+def _chunk_ranges(spec: ArraySpec, runs: Array) -> list[tuple[int, int]]:
+    """The start and stop of the chunks that hold these runs. Neighbouring chunks are joined, up to a slab."""
+    ranges, slab = list[tuple[int, int]](), spec.slabs()[0][1]
+    for chunk in np.flatnonzero(np.bincount(runs // spec.rows)).tolist():
+        start, stop = chunk * spec.rows, min((chunk + 1) * spec.rows, spec.shape[0])
+        if ranges and ranges[-1][1] == start and start % slab:
+            start = ranges.pop()[0]
+        ranges.append((start, stop))
+    return ranges
 
 
 def _surplus(entry: Entry, homes: dict[Any, str]) -> Entry | None:
