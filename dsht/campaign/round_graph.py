@@ -14,8 +14,8 @@ from dsht.campaign.rounds import Driver, Options, model_for, prepared
 from dsht.campaign.stored import CampaignStore
 from dsht.errors import ClusterError, ModelError, StoreError
 from dsht.graph.backend import Backend
-from dsht.graph.delayed import Round, as_delayed
-from dsht.graph.task import Assignment, Outcome, Sampling, sample
+from dsht.graph.delayed import as_delayed
+from dsht.graph.task import Assignment, Outcome, SamplingContext, sample
 from dsht.models import Model
 from dsht.result import Expansion
 from dsht.store import PointReader, RunTable
@@ -37,7 +37,7 @@ def next_round(store: CampaignStore, model: Any, options: Options) -> Any:
 
 
 @dataclass(frozen=True, eq=False)
-class _UserRound(Round):
+class _UserRound:
     _store: CampaignStore
     _model: Model
     _reader: PointReader
@@ -65,7 +65,7 @@ class _UserRound(Round):
                 header.models[header.current].fingerprint, model.fingerprint()
             ):
                 raise ModelError("the model has changed since this graph was made; make it again")
-            job = Sampling(self._reader, model)
+            job = SamplingContext(self._reader, model)
             job.setup(model.cores)
             while len(runs) and not (outcomes and outcomes[-1].error):
                 name = f"{FINISHED}{missing[0]}-{part}-{len(outcomes)}"

@@ -109,7 +109,9 @@ class CampaignStore:
         if parts := self.stored_result(table):
             return parts
         # Workers read the store too, and do not wait for it.
-        parts = self.storage.patiently(partial(self.selection(table).recover, backend.schedule, first=first))
+        parts = self.storage.with_retries(
+            partial(self.selection(table).recover, backend.schedule, first=first)
+        )
         if self.storage.is_persistent and table.header.format == FORMAT:  # reading never migrates a store
             with suppress(StoreError):
                 if isinstance(table, StoreWriter):

@@ -11,15 +11,15 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from dsht.clusters.queues import Queue
+from dsht.clusters.queues import BatchQueue
 from dsht.errors import ClusterError, tell
 
-# These numbers are chosen, not measured.
-_TICK = 0.5  # seconds between looks at the scheduler, which cost nothing
-_LISTINGS = (1.0, 60.0)  # least and most seconds between questions to the batch system
-_LOST = 60.0  # seconds for a job's worker to come back, before the job is replaced whatever its state
-_PAUSES = (0, 1, 3, 10, 30, 60, 120, 300)  # seconds before a new job, by how many in a row brought no worker
-_TRIES = 3  # before giving up, if no worker ever came. Later the batch system gets all the pauses to recover.
+# These numbers are by judgement.
+_POLL_PAUSE = 0.5  # seconds between checks of Dask's scheduler, which cost nothing
+_LISTING_PAUSES = (1.0, 60.0)  # least and most seconds between questions to the batch system
+_RECONNECT_WAIT = 60.0  # seconds for a worker to come back, before its job is replaced whatever its state
+_RESUBMIT_PAUSES = (0, 1, 3, 10, 30, 60, 120, 300)  # seconds, by how many jobs in a row brought no worker
+_TRIES = 3  # before giving up, if no worker ever came; otherwise there is one for each of the pauses
 
 
 @dataclass
@@ -34,13 +34,13 @@ class _Slot:
 
 
 class Jobs:
-    """`count` jobs whose workers join `scheduler`, which runs in this process, with these `arguments`."""
+    """Keeps `count` jobs, whose workers get these `arguments` and join the `scheduler` in this process."""
 
-    def __init__(self, queue: Queue, count: int, scheduler: Any, arguments: Sequence[str]) -> None:
+    def __init__(self, queue: BatchQueue, count: int, scheduler: Any, arguments: Sequence[str]) -> None:
         self._queue, self._address, self._arguments = queue, scheduler.address, arguments
         self._slots = [_Slot() for _ in range(count)]
-        self._left = _departures(scheduler)
-        self._trouble = ""  # what last went wrong
+        self._departures = _track_departures(scheduler)
+        self._last_problem = ""
         self._fault: Exception | None = None
         self._changed = self._listed = time.monotonic()
         self._closing, self._started = threading.Event(), threading.Event()
@@ -70,10 +70,10 @@ class Jobs:
             self._submit(self._slots[0])
             self._started.set()
             while not self._closing.is_set():
-                self._fill()
-                self._closing.wait(_TICK)
-                self._clear()
-                self._give_up_if_hopeless()
+                self._submit_due()
+                self._closing.wait(_POLL_PAUSE)
+                self._retire_ended()
+                self._raise_if_all_failed()
         except Exception as error:
             self._fault = error
         finally:
@@ -84,7 +84,7 @@ class Jobs:
         slot.number = self._queue.submit(self._address, slot.name, self._arguments)
         self._changed = time.monotonic()
 
-    def _fill(self) -> None:
+    def _submit_due(self) -> None:
         empty = [slot for slot in self._slots if not slot.number and slot.due <= time.monotonic()]
         for k, slot in enumerate(empty):
             if self._closing.is_set():
@@ -92,26 +92,29 @@ class Jobs:
             try:
                 self._submit(slot)
             except ClusterError as error:  # perhaps a limit on jobs, so the others are not tried now
-                if str(error) != self._trouble:
+                if str(error) != self._last_problem:
                     tell(f"{error}. It will be tried again.")
                 for other in empty[k:]:
                     self._failed(other, str(error))
                 return
 
-    def _clear(self) -> None:
+    def _is_connected(self, slot: _Slot) -> bool:
+        return self._departures.get(slot.name) == math.inf
+
+    def _retire_ended(self) -> None:
         """Empty the slots whose jobs are over."""
         now = time.monotonic()
-        absent = [slot for slot in self._slots if slot.number and self._left.get(slot.name) != math.inf]
+        absent = [slot for slot in self._slots if slot.number and not self._is_connected(slot)]
         if not absent:
             return
-        latest = max(self._changed, *(self._left.get(slot.name, 0) for slot in absent))
-        if now - self._listed >= min(max((now - latest) / 4, _LISTINGS[0]), _LISTINGS[1]):
+        latest = max(self._changed, *(self._departures.get(slot.name, 0) for slot in absent))
+        if now - self._listed >= min(max((now - latest) / 4, _LISTING_PAUSES[0]), _LISTING_PAUSES[1]):
             alive, self._listed = self._queue.alive(), now
             for slot in absent:
                 slot.missed = 0 if alive is None or slot.number in alive else slot.missed + 1
         for slot in absent:
-            left = self._left.get(slot.name)
-            if left != math.inf and (slot.missed >= 2 or (left is not None and now - left > _LOST)):
+            left = self._departures.get(slot.name)
+            if left != math.inf and (slot.missed >= 2 or (left is not None and now - left > _RECONNECT_WAIT)):
                 self._retire(slot, arrived=left is not None)
 
     def _retire(self, slot: _Slot, *, arrived: bool) -> None:
@@ -121,33 +124,31 @@ class Jobs:
             slot.failures = 0
             tell(f"Job {number} has ended; another takes its place.")
             return
-        words = self._queue.last_words(number)
-        trouble = f"job {number} ended before its worker arrived" + (
-            f" (its log ends: {words})" if words else ""
-        )
-        if not self._trouble:
-            tell(f"J{trouble[1:]}; another takes its place.")
-        self._failed(slot, trouble)
+        log = self._queue.log_tail(number)
+        problem = f"job {number} ended before its worker arrived" + (f" (its log ends: {log})" if log else "")
+        if not self._last_problem:
+            tell(f"J{problem[1:]}; another takes its place.")
+        self._failed(slot, problem)
 
-    def _failed(self, slot: _Slot, trouble: str) -> None:
-        self._trouble, slot.failures = trouble, slot.failures + 1
-        slot.due = time.monotonic() + _PAUSES[min(slot.failures, len(_PAUSES) - 1)]
+    def _failed(self, slot: _Slot, problem: str) -> None:
+        self._last_problem, slot.failures = problem, slot.failures + 1
+        slot.due = time.monotonic() + _RESUBMIT_PAUSES[min(slot.failures, len(_RESUBMIT_PAUSES) - 1)]
 
-    def _give_up_if_hopeless(self) -> None:
-        tries = len(_PAUSES) if self._left else _TRIES
-        if all(slot.failures >= tries and self._left.get(slot.name) != math.inf for slot in self._slots):
+    def _raise_if_all_failed(self) -> None:
+        tries = len(_RESUBMIT_PAUSES) if self._departures else _TRIES
+        if all(slot.failures >= tries and not self._is_connected(slot) for slot in self._slots):
             hint = (
                 f" The scheduler is at {self._address}; for other machines, set interface in [cluster]."
-                if "://127." in self._address and not self._left
+                if "://127." in self._address and not self._departures
                 else ""
             )
             raise ClusterError(
-                f"no worker arrived in {tries} tries: {self._trouble}. "
+                f"no worker arrived in {tries} tries: {self._last_problem}. "
                 f"The job logs and the job script are in {self._queue.logs}.{hint}"
             )
 
 
-def _departures(scheduler: Any) -> dict[str, float]:
+def _track_departures(scheduler: Any) -> dict[str, float]:
     """When each worker that ever arrived has left, by name; infinity while it is there. Kept up to date."""
     from distributed import SchedulerPlugin
 

@@ -14,10 +14,10 @@ from pathlib import Path
 from typing import Any, Self
 
 from dsht.clusters.jobs import Jobs
-from dsht.clusters.queues import SYSTEMS, Queue, Request
+from dsht.clusters.queues import SYSTEMS, BatchQueue, JobRequest
 from dsht.clusters.tls_keys import shared_keys
 from dsht.errors import ClusterError, finite_number, optional, suggestion, tell, warn, whole_number
-from dsht.graph.watch import SITES, Site
+from dsht.graph.watch import CLUSTER_INFO, ClusterInfo
 
 MOST_WORKERS = 10_000
 
@@ -33,7 +33,7 @@ _LOOPBACK = "127.0.0.1:0"  # for the dashboard, and Dask's status pages, which h
 _TLS_FILES = '{ ca = "ca.pem", cert = "cert.pem", key = "key.pem" }'
 # Ctrl-C reaches every process of the terminal. The driver alone answers it, and ends its workers in order.
 _IGNORE_SIGINT = "import signal; signal.signal(signal.SIGINT, lambda *_: None)"
-_CONNECT = 15  # seconds to reach a running scheduler
+_CONNECT_TIMEOUT = 15  # seconds to reach a running scheduler; by judgement
 
 
 @dataclass(frozen=True)
@@ -50,7 +50,7 @@ class Cluster:
     host: str | None = None
     folder: Path = Path()
     logs: Path = Path("logs")
-    request: Request = field(default_factory=Request)
+    request: JobRequest = field(default_factory=JobRequest)
     dashboard: bool = False
 
     @classmethod
@@ -71,9 +71,9 @@ class Cluster:
                 raise ValueError(f"cores ({given['cores']}) must be at least the {cores} that a run needs")
         except (TypeError, ValueError) as error:
             raise type(error)(f"[cluster]: {error}") from None
-        request = Request(**{key: given.pop(key) for key in _REQUEST if key in given}, rank_cores=rank_cores)
+        asked = {key: given.pop(key) for key in _REQUEST if key in given}
         given.setdefault("logs", folder / "logs")
-        return cls(kind, folder=folder, request=request, **given)
+        return cls(kind, folder=folder, request=JobRequest(**asked, rank_cores=rank_cores), **given)
 
     @contextmanager
     def open(self) -> Iterator[Any]:
@@ -92,7 +92,7 @@ class Cluster:
             yield client
 
     def _can_show_dashboard(self) -> bool:
-        """The campaign goes on without one."""
+        """Warns if not. The campaign then goes on without one."""
         if self.kind == "address":
             warn(f"dsht starts no dashboard for the scheduler at {self.address}; use the one that it serves")
         elif not find_spec("bokeh"):
@@ -134,18 +134,18 @@ class Cluster:
         if self.address.startswith("tls://") and not (own["ca_file"] and own["cert"]):
             raise ValueError(f"[cluster]: {self.address} needs tls = {_TLS_FILES}")
         try:
-            client = Client(self.address, security=security, timeout=_CONNECT, set_as_default=False)
+            client = Client(self.address, security=security, timeout=_CONNECT_TIMEOUT, set_as_default=False)
         except (OSError, RuntimeError) as error:
             raise ClusterError(
                 f"no Dask scheduler can be reached at {self.address}: {error.__cause__ or error}"
             ) from None
-        SITES[client] = Site(wait=self.wait)
+        CLUSTER_INFO[client] = ClusterInfo(wait=self.wait)
         return stack.enter_context(client)
 
     def _jobs(self, stack: ExitStack, dashboard: bool) -> Any:
         from distributed import Client, Scheduler, Security, SpecCluster
 
-        queue = Queue(self.kind, self.request, self.cores, self.folder, self.logs)
+        queue = BatchQueue(self.kind, self.request, self.cores, self.folder, self.logs)
         arguments = ["--no-dashboard", "--dashboard-address", _LOOPBACK]
         place = {"interface": self.interface} if self.interface else {"host": _resolved(self.host)}
         if self.interface:
@@ -176,12 +176,12 @@ class Cluster:
         jobs = Jobs(queue, self.workers or 1, cluster.scheduler, arguments)
         stack.callback(jobs.close)
         jobs.start()
-        SITES[client] = Site(self.logs, self.wait, jobs.check)
+        CLUSTER_INFO[client] = ClusterInfo(self.logs, self.wait, jobs.check)
         return client
 
 
 def _kind(table: Mapping[str, Any]) -> str:
-    """The table's kind, once its keys are seen to suit that."""
+    """The table's kind. Raises ValueError if it has a key that this kind does not take."""
     kind = table.get("kind", "address" if "address" in table else "threads")
     if not isinstance(kind, str) or kind.lower() not in _KEYS:
         raise ValueError(f"[cluster] has the unknown kind {kind!r}; {suggestion(kind, _KEYS)}")

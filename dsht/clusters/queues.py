@@ -18,16 +18,16 @@ import psutil
 from dsht.errors import ClusterError, optional
 from dsht.models.reasons import shorten
 
-_PATIENCE = 120  # seconds for a command of the batch system
-_WRAPPED = r"(?i)\bjob(?: ?id)?(?: is)?\W{1,3}(\d+)"
+_COMMAND_TIMEOUT = 120  # seconds for a command of the batch system; by judgement
+_WRAPPER_ANSWER = r"(?i)\bjob(?: ?id)?(?: is)?\W{1,3}(\d+)"  # of a site's own submit script
 
 
 @dataclass(frozen=True)
-class System:
+class BatchSystem:
     """What differs between batch systems."""
 
     job: str  # dask-jobqueue's class
-    account: str  # its word for the account
+    account: str  # that class's name for the account
     submitted: str  # matches the answer to a submission; its groups are the job's number, and any cluster
     listing: str  # lists a user's jobs, each on a line that starts with its number
     over: str  # matches the line of a job that will not run any more
@@ -36,7 +36,7 @@ class System:
 
 
 SYSTEMS = {
-    "slurm": System(
+    "slurm": BatchSystem(
         "SLURMJob",
         "account",
         r"Submitted batch job (\d+)(?: on cluster ([\w.-]+))?",
@@ -45,15 +45,17 @@ SYSTEMS = {
         # SLURM_* are those of a job that the driver runs in, which `srun` would apply to the new job.
         r"SQUEUE_.*|SCANCEL_.*|SBATCH_(WAIT|ARRAY_INX|OUTPUT|ERROR|JOB_NAME)|SLURM_(MEM_PER_|CPU_BIND).*",
     ),
-    "pbs": System("PBSJob", "account", r"^(\d+)(?:\[\])?\.([a-zA-Z][\w.-]*)$", "qstat -u", r" [CEF] +\S+$"),
-    "sge": System(
+    "pbs": BatchSystem(
+        "PBSJob", "account", r"^(\d+)(?:\[\])?\.([a-zA-Z][\w.-]*)$", "qstat -u", r" [CEF] +\S+$"
+    ),
+    "sge": BatchSystem(
         "SGEJob",
         "project",
         r"Your job(?:-array)? (\d+)\S* \(.*\) has been submitted",
         "qstat -s prs -u",  # the states, or a file sge_qstat may leave out the waiting jobs
         r" Eh?qw ",
     ),
-    "lsf": System(
+    "lsf": BatchSystem(
         "LSFJob",
         "project",
         r"Job <(\d+)> is submitted",
@@ -66,7 +68,7 @@ SYSTEMS = {
 
 
 @dataclass(frozen=True)
-class Request:
+class JobRequest:
     """What each job asks of the batch system, and what it does before its worker starts."""
 
     memory: str | None = None  # 2 GB a core
@@ -80,18 +82,18 @@ class Request:
     rank_cores: int | None = None  # of each rank, if the model is an MPI program
 
 
-class Queue:
+class BatchQueue:
     """Submits, lists and cancels jobs of one worker each. They start in `folder`, and write to `logs`.
 
     A job is named by its number: "101", or "101@other" on another Slurm cluster or PBS server, since each of
     those counts its own jobs.
     """
 
-    def __init__(self, kind: str, request: Request, cores: int, folder: Path, logs: Path) -> None:
+    def __init__(self, kind: str, request: JobRequest, cores: int, folder: Path, logs: Path) -> None:
         self.kind, self.logs = kind, logs
         self._system, self._request, self._cores, self._folder = SYSTEMS[kind], request, cores, folder
         self._class, self._clusters = _job_class(kind), set[str]()
-        self._job("tcp://127.0.0.1:1", "trial", [])
+        self._job("tcp://127.0.0.1:1", "trial", [])  # only to check the options
         if not shutil.which(self._class.submit_command):
             raise ClusterError(
                 f"{self._class.submit_command} was not found: run the campaign on a machine from which "
@@ -125,13 +127,15 @@ class Queue:
         if self.kind == "pbs" and not re.search(r"(?m)^#PBS .*-q *\S*@", text):
             cluster = ""  # the default server, whose own name need not be one that this machine can reach
         self._clusters.add(cluster)
-        return _named(number, cluster)
+        return _job_name(number, cluster)
 
     def alive(self) -> set[str] | None:
         """The user's jobs that wait or run, or None if the batch system does not say."""
         system, jobs = self._system, set()
         for cluster in sorted(self._clusters) or [""]:
-            where = [f"--clusters={cluster}" if self.kind == "slurm" else f"@{cluster}"] * bool(cluster)
+            where = []
+            if cluster:
+                where = [f"--clusters={cluster}" if self.kind == "slurm" else f"@{cluster}"]
             try:
                 user = psutil.Process().username()  # $USER may be another's, after `su`
                 answer = self._call([*shlex.split(system.listing), user, *where], **system.environment)
@@ -141,7 +145,7 @@ class Queue:
                 return None
             lines = (line.strip() for line in answer.stdout.splitlines())
             numbers = (re.match(r"\d+", line) for line in lines if not re.search(system.over, line))
-            jobs |= {_named(number[0], cluster) for number in numbers if number}
+            jobs |= {_job_name(number[0], cluster) for number in numbers if number}
         return jobs
 
     def cancel(self, jobs: Sequence[str]) -> None:
@@ -157,7 +161,7 @@ class Queue:
             with suppress(OSError, subprocess.TimeoutExpired):
                 self._call([self._class.cancel_command, *words])
 
-    def last_words(self, number: str) -> str:
+    def log_tail(self, number: str) -> str:
         """The end of a job's log, or ""."""
         number = number.partition("@")[0]
         own = re.compile(rf"(?<!\d){number}(\.err|\.out|\..*(ER|OU))$|\.[eo]{number}$")
@@ -221,7 +225,7 @@ class Queue:
             errors="replace",
             cwd=self.logs if self.logs.is_dir() else None,
             env=kept | variables,
-            timeout=_PATIENCE,
+            timeout=_COMMAND_TIMEOUT,
             start_new_session=True,  # Ctrl-C halfway would leave a job whose number nobody knows
         )
 
@@ -244,18 +248,18 @@ def _with_ranks(header: str, cores: int, threads: int) -> str:
     return re.sub(rf"(?m)^(#PBS -l select=1:ncpus={cores})(:mem=\w+)$", rf"\1:mpiprocs={tasks}\2", header)
 
 
-def _named(number: str, cluster: str) -> str:
+def _job_name(number: str, cluster: str) -> str:
     return f"{number}@{cluster}" if cluster else number
 
 
-def _submitted(system: System, answer: subprocess.CompletedProcess[str]) -> tuple[str, str]:
+def _submitted(system: BatchSystem, answer: subprocess.CompletedProcess[str]) -> tuple[str, str]:
     """The number of the new job and its cluster; "" for what the answer does not say.
 
     Sites print notes of their own, with numbers in them. A wrong number would have another job cancelled.
     """
     searches = [(system.submitted, f"{answer.stderr}\n{answer.stdout}")]  # a warning may set the exit status
     if not answer.returncode:  # `--parsable` or `-terse`; and then a site's wrapper, with words of its own
-        searches += [(r"^(\d+)(?:;([\w.-]+)|[.\[]\S+)? *$", answer.stdout), (_WRAPPED, answer.stdout)]
+        searches += [(r"^(\d+)(?:;([\w.-]+)|[.\[]\S+)? *$", answer.stdout), (_WRAPPER_ANSWER, answer.stdout)]
     for pattern, text in searches:
         if found := list(re.finditer(pattern, text, re.MULTILINE)):
             number, cluster, *_ = *found[-1].groups(""), ""

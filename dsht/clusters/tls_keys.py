@@ -14,7 +14,7 @@ import psutil
 
 from dsht.store.lease import this_machine
 
-# In seconds, chosen and not measured. Keys are of no use without their scheduler, so there is no hurry.
+# In seconds, by judgement. Keys are of no use without their scheduler, so there is no hurry.
 _RENEWAL = 60.0  # between a driver's touches of its folder
 _EXPIRY = 3600.0  # without one, after which a driver on another machine counts as dead
 _EXPIRY_0_1 = 30 * 86400.0  # for a folder of dsht 0.1.0, which names no driver and is never touched
@@ -73,5 +73,5 @@ def _is_left_behind(folder: Path, now: float) -> bool:
 
 
 def _machine() -> str:
-    """Short enough for a folder's name."""
+    """This machine's id, short enough for a folder's name."""
     return hashlib.sha256(this_machine().encode()).hexdigest()[:12]

@@ -1,1 +1,1 @@
-"""All of Dask: sampling tasks, recovery tasks, and starting clusters."""
+"""SamplingContext and recovery as Dask graphs, on local threads or on a cluster."""

@@ -1,6 +1,7 @@
-"""What the user gave to work with: a Dask client, or a number of local threads."""
+"""Where a campaign's tasks run: on a Dask client, or on a number of local threads."""
 
 import os
+import secrets
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from typing import Any
@@ -11,16 +12,17 @@ from dsht.basis import Array
 from dsht.design import Compute, Key, Steps
 from dsht.errors import whole_number
 from dsht.graph.dispatcher import Advance, Dispatcher
-from dsht.graph.executor import Executor
+from dsht.graph.fusion import fused, task_size
 from dsht.graph.progress import progress_bar
-from dsht.graph.task import Job, Sampling
+from dsht.graph.steps import key_of, tasks_of
+from dsht.graph.task import SamplingContext, TaskContext
 from dsht.graph.threads import on_threads
 from dsht.models import Model
 from dsht.store import StoreWriter
 
 MAX_THREADS = 4096
-MOST_SENT = 2**21  # coordinates in a round, 16 MB, up to which tasks bring their points; chosen
-_DELAY = 2  # seconds before a recovery shows its progress; chosen
+MOST_SENT_COORDINATES = 2**21  # 16 MB in a round, up to which tasks carry their points; by judgement
+_PROGRESS_DELAY = 2  # seconds before a recovery shows its progress; by judgement
 
 
 class Backend:
@@ -38,21 +40,23 @@ class Backend:
     @property
     def is_threaded(self) -> bool:
         """Whether several tasks may run at once in one process."""
-        return (
-            self._threads if self._client is None else max(self._client.nthreads().values(), default=1)
-        ) > 1
+        counts = [self._threads] if self._client is None else self._client.nthreads().values()
+        return max(counts, default=1) > 1
 
     @contextmanager
     def schedule(self, shared: Any, is_light: bool) -> Iterator[Compute]:
-        """A design's `Schedule`."""
-        with self._executor(Job(shared, is_light)) as executor:
+        """The `dsht.design.Schedule` that runs a design's steps here."""
+        with self._executor(TaskContext(shared), 1 if is_light else self._threads) as executor:
 
             def compute(steps: Steps, wanted: Key) -> Any:
-                name, tasks = next(iter(steps))[0], executor.arranged(steps, wanted)
+                name, token = next(iter(steps))[0], secrets.token_hex(8)
+                if is_light and self._client is not None:
+                    steps = fused(steps, wanted, task_size(len(steps)))
+                graph = tasks_of(steps, token, _perform, executor.context)
                 with progress_bar(
-                    self._progress, len(tasks), "task", desc=name, delay=_DELAY, leave=False
+                    self._progress, len(steps), "task", desc=name, delay=_PROGRESS_DELAY, leave=False
                 ) as bar:
-                    return executor.compute(tasks, wanted, bar.update)
+                    return executor.compute(graph, key_of(wanted, token), bar.update)
 
             yield compute
 
@@ -60,7 +64,7 @@ class Backend:
     def sampler(self, writer: StoreWriter, model: Model) -> Iterator[Callable[[Array, Advance], None]]:
         """Gives a function that makes and stores one round's runs, and tells `advance` as they end.
 
-        Rounds share the job on the workers, with the model's processes, and what is known of its cost.
+        All rounds share the workers' context, the model's processes and the estimate of its cost.
         """
         with ExitStack() as stack:
             dispatcher, executor, stamp = None, None, ""
@@ -68,7 +72,7 @@ class Backend:
             def sample(runs: Array, advance: Advance) -> None:
                 nonlocal dispatcher, executor, stamp
                 is_remote = self._client is not None
-                sends_points = is_remote and len(runs) * len(writer.reader.bases) <= MOST_SENT
+                sends_points = is_remote and len(runs) * len(writer.reader.bases) <= MOST_SENT_COORDINATES
                 dispatcher = dispatcher or Dispatcher(writer, model, is_remote)
                 dispatcher.begin(runs, advance, sends_points)
                 with writer.flushing():
@@ -76,11 +80,12 @@ class Backend:
                         # A worker that reads its points needs this round's header.
                         if not executor or stamp != writer.header.stamp or (is_remote and not sends_points):
                             stack.close()
-                            job = Sampling(writer.reader, model, reads_points=not sends_points)
-                            executor, stamp = stack.enter_context(self._executor(job)), job.stamp
+                            context = SamplingContext(writer.reader, model, reads_points=not sends_points)
+                            executor = stack.enter_context(self._executor(context, self._threads))
+                            stamp = context.stamp
                         executor.sample(dispatcher)
                     except BaseException:
-                        stack.close()  # which ends the solvers
+                        stack.close()  # this stops the running solvers
                         raise
                     finally:
                         dispatcher.close()
@@ -88,9 +93,14 @@ class Backend:
 
             yield sample
 
-    def _executor(self, job: Job) -> AbstractContextManager[Executor]:
+    def _executor(self, context: TaskContext, threads: int) -> AbstractContextManager[Any]:
+        """Gives `Threads` or `Workers`. Both have `sample`, `compute`, and a `context` for tasks to call."""
         if self._client is None:
-            return on_threads(job, self._threads)
+            return on_threads(context, threads)
         from dsht.graph.workers import on_workers  # with `distributed`, which takes half a second to import
 
-        return on_workers(self._client, job)
+        return on_workers(self._client, context)
+
+
+def _perform(context: Callable[[], TaskContext], function: Any, arguments: Any, *results: Any) -> Any:
+    return function(context().shared, *arguments, *results)

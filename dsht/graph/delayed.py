@@ -1,7 +1,6 @@
 """One round of a campaign as a graph that the user computes, on any scheduler."""
 
 import secrets
-from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any
 
@@ -10,53 +9,35 @@ from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import Task, TaskRef
 
 from dsht.design import Steps
-from dsht.graph.executor import key_of, single_threaded_blas, tasks_of
-from dsht.graph.task import load_blas
+from dsht.graph.blas import load_blas, single_threaded_blas
+from dsht.graph.steps import key_of, tasks_of
 from dsht.models.serialization import pack, unpack
 
 
-class Round(ABC):
-    """The tasks: missing → sample (many) → store → shared → the design's steps → result."""
-
-    @abstractmethod
-    def missing(self) -> Any:
-        """The runs to make, looked up when the graph is computed, so that computing it again repeats none."""
-
-    @abstractmethod
-    def sample(self, part: int, missing: Any) -> Any: ...
-
-    @abstractmethod
-    def store(self, *outcomes: Any) -> Any:
-        """Gives the table of runs."""
-
-    @abstractmethod
-    def shared(self, table: Any) -> Any:
-        """What the design's steps share, or None to pass over them."""
-
-    @abstractmethod
-    def result(self, table: Any, first: Any = None) -> Any: ...
-
-
 class _Packed:
-    """Goes to other processes with the code of the user's modules, and is loaded there inside a task."""
+    """Calls an object's methods. It is pickled with the user's modules, and loaded only inside a task."""
 
-    def __init__(self, thing: Any = None, serialized: bytes | None = None) -> None:
-        self._thing, self._serialized = thing, serialized
+    def __init__(self, target: Any = None, serialized: bytes | None = None) -> None:
+        self._target, self._serialized = target, serialized
 
     def __reduce__(self) -> tuple[Any, ...]:
-        self._serialized = self._serialized or pack(self._thing)
+        self._serialized = self._serialized or pack(self._target)
         return _Packed, (None, self._serialized)
 
     def __call__(self, method: str, *arguments: Any) -> Any:
-        if self._thing is None:
-            self._thing = unpack(self._serialized or b"")
+        if self._target is None:
+            self._target = unpack(self._serialized or b"")
         load_blas()
         with single_threaded_blas:
-            return getattr(self._thing, method)(*arguments)
+            return getattr(self._target, method)(*arguments)
 
 
-def as_delayed(round: Round, parts: int, steps: Steps) -> Delayed:
-    """With `parts` sampling tasks."""
+def as_delayed(round: Any, parts: int, steps: Steps) -> Delayed:
+    """The graph missing → sample (`parts` tasks) → store → shared → the design's `steps` → result.
+
+    The other tasks call the methods of `round` that have their names. `missing` looks up the runs to make as
+    the graph is computed, so computing it again repeats none. If `shared` gives None, the steps do nothing.
+    """
     token, call, graph = secrets.token_hex(8), _Packed(round), dict[Any, Task]()
 
     def add(key: Any, *arguments: Any) -> TaskRef:

@@ -16,7 +16,7 @@ import numpy as np
 
 from dsht.basis import Array
 from dsht.errors import ClusterError, ModelError, Reminder, StoreError, tell
-from dsht.graph.task import TURN, Assignment, Outcome
+from dsht.graph.task import TASK_TIME_LIMIT, Assignment, Outcome
 from dsht.models import Model
 from dsht.store import JournalFile, StoreWriter, UnreachableStoreError, UnwritableStoreError
 from dsht.store.arrays import most_rows
@@ -26,20 +26,23 @@ from dsht.store.table import FINISHED
 
 Advance: TypeAlias = Callable[[int], Any]  # is told how many more runs have ended
 
-# Tasks a second, which batches keep a large cluster to. By workflows/benchmarks/throughput.py, the scheduler
-# and the driver then need about a tenth of one core.
+# On a large cluster, batches grow until there are only this many tasks a second. The scheduler and the driver
+# then need about a tenth of one core, as measured by workflows/benchmarks/throughput.py.
 TASK_RATE = 100
-TASK_SECONDS, VECTOR_SECONDS = 0.5, 5.0  # a hundred times and more what a cluster spends on a task
-# The rest are chosen, not measured.
+# The model time that a task aims at: at least 100 times a cluster's overhead for a task.
+TASK_SECONDS, VECTORIZED_TASK_SECONDS = 0.5, 5.0
+# The rest are by judgement.
 _GUESSED_COST = 2.0  # seconds a run, until one has ended; so only 400 slots or more begin with batches
 _COST_MEMORY = 16  # earlier runs in the mean cost, so that one quick run does not put slow ones in a batch
-MOST_BATCH = 8192
+_LEAST_SHARED_SECONDS = 0.02  # less remaining work than this goes into one task
+_BATCH_GROWTH = 64  # the most that a batch may be, in multiples of the largest so far
+MOST_BATCH = 8192  # runs in one task
 MOST_TASKS = 2**14  # in one graph
-FLUSH_PAUSE, _LONGEST_FLUSH_PAUSE = 3.0, 60.0  # seconds
-PATIENCE = 10  # failures before the first value, after which the model counts as broken
-PATIENCE_IF_IT_WORKED = 50  # the same, if the store has values from earlier
+FLUSH_PAUSE, _LONGEST_FLUSH_PAUSE = 3.0, 60.0  # seconds between flushes of the journal
+MOST_FAILURES = 10  # failures before the first value, at which the model counts as broken
+MOST_FAILURES_IF_IT_WORKED = 50  # the same, if the store has values from earlier
 MOST_CONFLICTS = 4  # first runs whose outputs do not fit the stored ones; fewer may be bad luck
-MOST_LOSSES = 25  # tasks in a row that Dask gave up because their workers died
+MOST_LOST_TASKS = 25  # tasks in a row that Dask gave up because their workers died
 
 
 class Dispatcher:
@@ -50,19 +53,19 @@ class Dispatcher:
         self._lock, self._reported = threading.Lock(), deque[tuple[Assignment, Outcome]]()
         self._token, self._tasks = secrets.token_hex(6), 0
         self._next_flush = time.monotonic() + FLUSH_PAUSE
-        self._cost: float | None = None  # seconds a run, of late
-        self._made, self._batch, self._width = 0, 1, 1
-        self._isolated, self._losses = False, 0
+        self._cost: float | None = None  # the mean seconds of the recent runs
+        self._made, self._largest_batch, self._width = 0, 1, 1
+        self._isolated, self._lost_tasks = False, 0
         state, faults = writer.state, writer.state.faults()
         done = state.done & (state.models >= 0)
         self._worked_before = bool(done.sum() > done[list(faults)].sum())
         self._known_to_fail = set(faults) if self._worked_before else set()
         # A model that is new to the store has to show that its values go with the stored ones.
-        self._usual = None if done[state.models == writer.header.current].any() else state.outputs
-        self._failures: list[str] = []  # before the first value
-        self._conflicts: list[str] = []  # likewise
+        self._outputs_to_match = None if done[state.models == writer.header.current].any() else state.outputs
+        self._failures: list[str] = []  # a reason for each failed run before the first value
+        self._conflicts: list[str] = []  # reasons why outputs do not fit the stored ones, likewise
         self._outages: Reminder | None = None
-        self.works = False
+        self.works = False  # the model has given a usable value
         self.error: BaseException | None = None
 
     def begin(self, runs: Array, advance: Advance, sends_points: bool) -> None:
@@ -76,10 +79,10 @@ class Dispatcher:
 
     @property
     def has_more(self) -> bool:
-        """Failures end sooner than runs that work, so they only pause the campaign until those end."""
-        patience = PATIENCE_IF_IT_WORKED if self._worked_before else PATIENCE
+        """Early failures only pause the campaign, since slower runs that are under way may yet succeed."""
+        limit = MOST_FAILURES_IF_IT_WORKED if self._worked_before else MOST_FAILURES
         is_paused = not self.works and (
-            len(self._failures) >= patience or len(self._conflicts) >= MOST_CONFLICTS
+            len(self._failures) >= limit or len(self._conflicts) >= MOST_CONFLICTS
         )
         return bool(self.waiting) and not self.error and not is_paused
 
@@ -88,16 +91,15 @@ class Dispatcher:
         return sum(max(1, count // self._model.cores) for count in threads)
 
     def window(self, slots: int) -> int:
-        """How many tasks a cluster should have. A backlog hides the driver's delays."""
-        # A backlog also makes an adaptive cluster grow.
-        # There is none while the model may be broken; or if it takes several cores, since a task that waits
-        # for them counts as running, and cannot move to an idle worker.
-        if self._model.cores > 1 or (not self.works and (self._failures or self._usual)):
+        """How many tasks a cluster should have. A backlog hides delays, and makes an adaptive one grow."""
+        # There is no backlog while the model may be broken. Nor is there if it takes several cores, since a
+        # task that waits for them counts as running, and cannot move to an idle worker.
+        if self._model.cores > 1 or (not self.works and (self._failures or self._outputs_to_match)):
             return max(slots, 1)
         return max(2 * slots, 16)
 
     def tasks_needed(self, slots: int) -> int:
-        """For one graph. At its end threads fall idle, and a task too many costs only 0.1 ms."""
+        """Tasks for one local graph. It errs high: threads idle at its end, and a spare task costs 0.1 ms."""
         if self._cost is None:
             return min(self.waiting, slots * (2 if self._model.vectorized else 32))
         return min(self.waiting, MOST_TASKS, 2 * (self.waiting // self._size(slots) + slots))
@@ -109,11 +111,13 @@ class Dispatcher:
             size, self._tasks = self._size(max(slots, 1)), self._tasks + 1
             runs, self._waiting = self._waiting[:size], self._waiting[size:]
             name = f"{FINISHED}{self._token}-{self._tasks}"
-            turn = max(TURN, 2 * self._task_seconds(slots))
-            return Assignment(runs, name, self._isolated, turn, not (self.works or self._model.vectorized))
+            time_limit = max(TASK_TIME_LIMIT, 2 * self._task_seconds(slots))
+            return Assignment(
+                runs, name, self._isolated, time_limit, not (self.works or self._model.vectorized)
+            )
 
     def take_many(self, slots: int, count: int) -> list[Assignment]:
-        """Up to `count`, for a cluster."""
+        """Up to `count` assignments, for a cluster."""
         taken = list[Assignment]()
         while len(taken) < count and (assignment := self.take(slots)):
             taken.append(assignment)
@@ -133,13 +137,13 @@ class Dispatcher:
                 if self._outages.due():
                     tell(f"{outcome.outage}. Finished runs wait with the driver until it can store them.")
             if not self.works:
-                self._judge(outcome)
+                self._assess(outcome)
             if made := sum(len(entry.runs) for entry in outcome.entries):
                 seconds = sum(float(entry.seconds.sum()) for entry in outcome.entries)
                 earlier, self._made = min(self._made, _COST_MEMORY), self._made + made
                 self._cost = (seconds + earlier * (self._cost or 0)) / (made + earlier)
                 self._advance(made)
-                self._batch, self._losses = max(self._batch, made), 0
+                self._largest_batch, self._lost_tasks = max(self._largest_batch, made), 0
                 self._width = max([self._width, *(outputs.width for outputs in outcome.given)])
             if len(left := outcome.unmade(assignment.runs)):
                 self._waiting = np.concatenate([left, self._waiting])
@@ -151,15 +155,15 @@ class Dispatcher:
             self.error = error
 
     def report_lost(self, assignment: Assignment, under_way: int) -> None:
-        """Either the model crashes its workers, or they die of other causes. A child process tells which."""
-        self._isolated, self._losses = True, self._losses + 1
+        """Dask gave up a task whose workers died. From now on the model runs in child processes."""
+        self._isolated, self._lost_tasks = True, self._lost_tasks + 1
         file = JournalFile(
-            self._writer.storage.impatient(), assignment.journal_file, self._writer.header.stamp
+            self._writer.storage.fail_fast(), assignment.journal_file, self._writer.header.stamp
         )
         outcome = Outcome()
         with suppress(StoreError):
             outcome = Outcome.of(file.earlier())
-        if self._losses > MOST_LOSSES + under_way:
+        if self._lost_tasks > MOST_LOST_TASKS + under_way:
             outcome.error = ClusterError(
                 "workers keep dying before they finish a run: they may need more memory, or their jobs more "
                 "time. Every finished run is stored"
@@ -183,26 +187,29 @@ class Dispatcher:
     def close(self) -> None:
         """Hand out no more, and record what has been reported."""
         with self._lock:
-            self._left, self._waiting = self.waiting, self._waiting[:0]
+            self._unmade, self._waiting = self.waiting, self._waiting[:0]
         self._record()
 
     def raise_if_stopped(self) -> None:
         if self.error:
             raise self.error
-        if self._conflicts and not self.works and self._left:
+        if self._conflicts and not self.works and self._unmade:
             raise ModelError(
                 f"the model's values do not go with the stored ones, so the campaign stopped: "
-                f"{self._conflicts[0]}. Every value is kept. Mend the model, or use a new store"
+                f"{self._conflicts[0]}. Every value is kept. Correct the model, or use a new store"
             )
-        if self._failures and not self.works and (self._left or not self._has_values):
+        if self._failures and not self.works and (self._unmade or not self._has_values):
             raise ModelError(
                 f"the first {len(self._failures)} runs all failed, so the campaign stopped. "
                 f"The model's error: {Counter(self._failures).most_common(1)[0][0]}"
             )
 
-    def _judge(self, outcome: Outcome) -> None:
+    def _assess(self, outcome: Outcome) -> None:
+        """Count the evidence on whether the model works."""
         for outputs in outcome.given:
-            if why := self._usual and conflict(self._writer.named(outputs), self._usual):
+            if why := self._outputs_to_match and conflict(
+                self._writer.named(outputs), self._outputs_to_match
+            ):
                 self._conflicts += [why] * sum(len(e.runs) for e in outcome.entries if e.outputs == outputs)
             else:
                 self.works = True
@@ -221,16 +228,21 @@ class Dispatcher:
 
     def _size(self, slots: int) -> int:
         """Runs for the next task. Towards the end they are fewer, so that all slots finish together."""
-        inputs, seconds, least = len(self._writer.reader.bases), self._task_seconds(slots), 1
+        inputs, seconds = len(self._writer.reader.bases), self._task_seconds(slots)
+        least = MOST_FAILURES + 1 if self._model.vectorized else 1
         share = -(-self.waiting // (slots if self._model.vectorized else 2 * slots))
         if self._cost is None or not self.works:
             if self._model.vectorized:
                 # Never as many runs as inputs: a function of one point would then seem to be vectorized.
-                return PATIENCE + 1 + (inputs == PATIENCE + 1)
-            return 1 if self._failures or self._usual else max(1, min(share, int(seconds / _GUESSED_COST)))
-        if self._cost * self.waiting < 0.02:  # not worth sharing out
+                return least + 1 if inputs == least else least
+            return (
+                1
+                if self._failures or self._outputs_to_match
+                else max(1, min(share, int(seconds / _GUESSED_COST)))
+            )
+        if self._cost * self.waiting < _LEAST_SHARED_SECONDS:
             share = self.waiting
         if self._model.vectorized:  # its time may be all overhead, which smaller batches would pay more often
-            seconds, least = max(seconds, VECTOR_SECONDS), PATIENCE + 1
-        most = min(MOST_BATCH, most_rows(inputs + 2 * self._width), 64 * self._batch)
+            seconds = max(seconds, VECTORIZED_TASK_SECONDS)
+        most = min(MOST_BATCH, most_rows(inputs + 2 * self._width), _BATCH_GROWTH * self._largest_batch)
         return max(least, min(share, int(seconds / max(self._cost, 1e-9)), most))

@@ -15,24 +15,26 @@ from dask.task_spec import Task
 from distributed import KilledWorker
 
 from dsht.graph.dispatcher import MOST_TASKS, Dispatcher
-from dsht.graph.task import Assignment, Job, sample
-from dsht.graph.watch import Watch
+from dsht.graph.task import Assignment, TaskContext, sample
+from dsht.graph.watch import WorkerWatch
 
-# These numbers are chosen, not measured.
-_PAUSES = 0.002, 0.2  # least and most seconds between looks at the futures; longer while nothing happens
-_PAUSE_FOR_EACH = 1e-4  # seconds for each future, so that a large cluster has large batches
-_MOST_AT_ONCE = 256  # tasks in one submission, so that workers begin on the first while the next is made
-_LAST_FETCH = 2.0  # seconds, after an interrupt
+# These numbers are by judgement.
+_LEAST_PAUSE, _MOST_PAUSE = 0.002, 0.2  # seconds between polls of the futures; longer while nothing happens
+_PAUSE_PER_FUTURE = 1e-4  # seconds for each future, so that a large cluster has large batches
+_MOST_SUBMITTED = 256  # tasks in one submission, so that workers begin on the first while the next is made
+_LAST_FETCH = 2.0  # seconds to wait for finished results, after an interrupt
 
 
 class Feeder:
-    """It runs on a thread of its own, so workers do not idle while the driver writes, or waits for the store.
+    """Submits tasks from a thread of its own, so workers do not idle while the driver is busy with the store.
 
-    Only a window of tasks is out at once, so memory does not grow with the campaign.
+    Only a limited number of tasks is submitted at once, so memory does not grow with the campaign.
     """
 
-    def __init__(self, client: Any, watch: Watch, job: Callable[[], Job], dispatcher: Dispatcher) -> None:
-        self._client, self._watch, self._job, self._dispatcher = client, watch, job, dispatcher
+    def __init__(
+        self, client: Any, watch: WorkerWatch, context: Callable[[], TaskContext], dispatcher: Dispatcher
+    ) -> None:
+        self._client, self._watch, self._context, self._dispatcher = client, watch, context, dispatcher
         self._name, self._numbers = f"sample-{secrets.token_hex(8)}", count()
         self._running: dict[Any, Assignment] = {}  # by future
         self._fetching: dict[concurrent.futures.Future[Any], dict[Any, Assignment]] = {}
@@ -46,11 +48,11 @@ class Feeder:
             while not self.stop.wait(pause):
                 self._watch.check()
                 news, submitted = self._fetch() + self._report(), self._submit()
-                if not (self._out or self._dispatcher.has_more):
+                if not (self._in_flight or self._dispatcher.has_more):
                     return
                 changed = time.monotonic() if news or submitted else changed
-                pause = max((time.monotonic() - changed) / 20, _PAUSE_FOR_EACH * len(self._running))
-                pause = 0 if submitted == _MOST_AT_ONCE else min(max(pause, _PAUSES[0]), _PAUSES[1])
+                pause = max((time.monotonic() - changed) / 20, _PAUSE_PER_FUTURE * len(self._running))
+                pause = 0 if submitted == _MOST_SUBMITTED else min(max(pause, _LEAST_PAUSE), _MOST_PAUSE)
                 if self._fetching:
                     concurrent.futures.wait(self._fetching, pause)
                     pause = 0
@@ -65,14 +67,15 @@ class Feeder:
             self._release([*self._running, *self._placeholders])
 
     @property
-    def _out(self) -> int:
+    def _in_flight(self) -> int:
         return len(self._running) + sum(map(len, self._fetching.values()))
 
     def _submit(self) -> int:
         dispatcher, threads = self._dispatcher, self._watch.threads
         slots = dispatcher.slots(threads)
-        assignments = dispatcher.take_many(slots, min(dispatcher.window(slots) - self._out, _MOST_AT_ONCE))
-        futures = self._futures([(_sample, self._job, pickle.dumps(one)) for one in assignments])
+        room = dispatcher.window(slots) - self._in_flight
+        assignments = dispatcher.take_many(slots, min(room, _MOST_SUBMITTED))
+        futures = self._futures([(_sample, self._context, pickle.dumps(one)) for one in assignments])
         self._running.update(zip(futures, assignments, strict=True))
         if dispatcher.cores > 1:
             self._show_demand(sum(threads))
@@ -85,8 +88,9 @@ class Feeder:
         """
         dispatcher, cluster = self._dispatcher, self._client.cluster
         may_grow = cluster is None or getattr(cluster, "_adaptive", None) is not None
-        cores = min((dispatcher.waiting + self._out) * dispatcher.cores, max(2 * threads, 16), MOST_TASKS)
-        wanted = max(cores - self._out, 0) if may_grow and dispatcher.has_more else 0
+        demand = (dispatcher.waiting + self._in_flight) * dispatcher.cores
+        cores = min(demand, max(2 * threads, 16), MOST_TASKS)
+        wanted = max(cores - self._in_flight, 0) if may_grow and dispatcher.has_more else 0
         self._release(self._placeholders[wanted:])
         del self._placeholders[wanted:]
         self._placeholders += self._futures([(int,)] * (wanted - len(self._placeholders)), {self._name: 1})
@@ -97,7 +101,7 @@ class Feeder:
         return self._client.get(graph, keys, sync=False, fifo_timeout=0, resources=resources) if keys else []
 
     def _release(self, futures: list[Any]) -> None:
-        """On the client's event loop. From here, each future would wake it, and then wait for the GIL."""
+        """Runs on the client's event loop. From this thread, each future would wake it and await the GIL."""
         if futures and self._client.status == "running":
             self._client.loop.add_callback(lambda: [future.release() for future in futures])
 
@@ -112,13 +116,14 @@ class Feeder:
                 try:
                     future.result()
                 except KilledWorker:
-                    self._dispatcher.report_lost(self._running.pop(future), self._out)
+                    self._dispatcher.report_lost(self._running.pop(future), self._in_flight)
         return len(ended)
 
     def _report(self) -> int:
+        """Pass the results that have arrived to the dispatcher, and return how many."""
         reported = 0
         for fetch, tasks in list(self._fetching.items()):
-            if not fetch.done() and _has_changed(tasks):
+            if not fetch.done() and _any_lost(tasks):
                 fetch.cancel()  # a result was lost with its worker, and the others need not wait for it
             if not fetch.done():
                 continue
@@ -128,20 +133,20 @@ class Feeder:
                     self._dispatcher.report(assignment, pickle.loads(outcome))
                 self._release(list(tasks))
                 reported += len(tasks)
-            elif fetch.cancelled() or isinstance(fetch.exception(), OSError) or _has_changed(tasks):
+            elif fetch.cancelled() or isinstance(fetch.exception(), OSError) or _any_lost(tasks):
                 self._running |= tasks  # their states say what has happened, or else they are fetched again
             else:
                 self._dispatcher.fail(fetch.exception())
         return reported
 
 
-def _has_changed(finished: Iterable[Any]) -> bool:
+def _any_lost(finished: Iterable[Any]) -> bool:
     return any(future.status != "finished" for future in finished)
 
 
-def _sample(job: Callable[[], Job], assignment: bytes) -> bytes:
+def _sample(context: Callable[[], TaskContext], assignment: bytes) -> bytes:
     """Dask hashes and sends plain bytes at a fraction of its cost for objects with arrays."""
-    return pickle.dumps(sample(job, pickle.loads(assignment)))
+    return pickle.dumps(sample(context, pickle.loads(assignment)))
 
 
 async def _gathered(client: Any, futures: list[Any]) -> list[Any]:

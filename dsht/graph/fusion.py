@@ -1,4 +1,4 @@
-"""Joining steps that are each too small to be worth a task on a cluster."""
+"""Task fusion: joining steps that are each too small to be worth a task on a cluster."""
 
 import math
 from collections import defaultdict
@@ -17,7 +17,7 @@ def task_size(count: int) -> int:
     """Steps to a task, for a graph of `count` light ones.
 
     Tasks of `size` steps cost the scheduler TASK_COST · count / size, and the last of them keeps the
-    others waiting for `size`. This makes the sum least, however many workers there are.
+    others waiting for `size`. This size minimizes the sum, however many workers there are.
     """
     return math.isqrt(TASK_COST * count)
 
@@ -25,8 +25,8 @@ def task_size(count: int) -> int:
 def fused(steps: Steps, wanted: Key, size: int) -> Steps:
     """The same graph, with subtrees of up to `size` steps as one step each, under the key of their root.
 
-    A step takes in all that only its own subtree needs, or else nothing: a branch that it took in would
-    no longer run beside the others.
+    A step is fused with all the branches that only it needs, or with none. Fusing just some would stop
+    them from running in parallel with the others.
     """
     users: dict[Key, set[Key]] = defaultdict(set)
     for key, step in steps.items():
@@ -41,28 +41,28 @@ def fused(steps: Steps, wanted: Key, size: int) -> Steps:
             if root not in members and root not in final and users[root] <= members:
                 roots.append(root)
                 members.update(trees[root])
-                needed += _needs(steps, trees[root])
+                needed += _dependencies(steps, trees[root])
         if len(members) > size:
             final.update(roots)
             roots = []
         trees[key] = [*(member for root in reversed(roots) for member in trees.pop(root)), key]
-    return {root: _as_one(steps, tree) for root, tree in trees.items()}
+    return {root: _fused_step(steps, tree) for root, tree in trees.items()}
 
 
-def _needs(steps: Steps, tree: list[Key]) -> tuple[Key, ...]:
+def _dependencies(steps: Steps, tree: list[Key]) -> tuple[Key, ...]:
     inside = set(tree)
     return tuple(dict.fromkeys(k for key in tree for k in steps[key].after if k not in inside))
 
 
-def _as_one(steps: Steps, tree: list[Key]) -> Step:
+def _fused_step(steps: Steps, tree: list[Key]) -> Step:
     if len(tree) == 1:
         return steps[tree[0]]
-    after = _needs(steps, tree)
+    after = _dependencies(steps, tree)
     # As bytes, or Dask would pickle the steps several times over to hash them.
-    return Step(_in_turn, (cloudpickle.dumps({key: steps[key] for key in tree}), after), after)
+    return Step(_run_in_order, (cloudpickle.dumps({key: steps[key] for key in tree}), after), after)
 
 
-def _in_turn(shared: Any, steps: bytes, after: tuple[Key, ...], *earlier: Any) -> Any:
+def _run_in_order(shared: Any, steps: bytes, after: tuple[Key, ...], *earlier: Any) -> Any:
     results = dict(zip(after, earlier, strict=True))
     for key, step in cloudpickle.loads(steps).items():
         results[key] = step.function(shared, *step.arguments, *(results[k] for k in step.after))

@@ -12,6 +12,7 @@ import numpy as np
 
 from dsht.basis import Array
 from dsht.errors import ClusterError, ModelError
+from dsht.graph.blas import load_blas
 from dsht.models import Model, RunFailed, Unavailable
 from dsht.models.reasons import describe
 from dsht.store import Entry, JournalFile, PointReader, UnreachableStoreError, locate
@@ -21,19 +22,14 @@ from dsht.surrogate.outputs import Outputs
 
 T = TypeVar("T")
 
-TURN = 2.0  # seconds after which a task hands the rest of its runs back, unless given longer; chosen
+TASK_TIME_LIMIT = 2.0  # seconds after which a task hands its other runs back, by default; by judgement
 
 
-def load_blas() -> None:
-    """SciPy has a BLAS of its own, which must be loaded before its threads can be limited."""
-    import scipy.linalg  # noqa: F401
+class TaskContext:
+    """What all tasks of a sampling or a recovery need. It reaches each worker once."""
 
-
-class Job:
-    """What every task of one stage needs. It reaches each worker once."""
-
-    def __init__(self, shared: Any = None, is_light: bool = False) -> None:
-        self.shared, self.is_light = shared, is_light
+    def __init__(self, shared: Any = None) -> None:
+        self.shared = shared
 
     def setup(self, threads: int) -> None:
         """Called on each worker before its first task."""
@@ -43,14 +39,14 @@ class Job:
         """Called on each worker at the end, while tasks may still be running."""
 
 
-class Sampling(Job):
-    """Without `reads_points`, tasks bring their points, and workers need neither inputs nor design."""
+class SamplingContext(TaskContext):
+    """Without `reads_points`, tasks carry their points, and workers need neither inputs nor design."""
 
     def __init__(self, reader: PointReader, model: Model, reads_points: bool = True) -> None:
         super().__init__()
         self.reader, self._model = reader if reads_points else None, model
-        self.storage = reader.storage.impatient() if reader.storage.is_persistent else locate(None)
-        # Fixed now: a task that outlives its campaign must not pass for one of a later model.
+        self.storage = reader.storage.fail_fast() if reader.storage.is_persistent else locate(None)
+        # Copied now, so that a task that outlives its campaign is not taken for one of a later model.
         self._id, self.stamp, self.version = reader.header.id, reader.header.stamp, reader.header.current
 
     def setup(self, threads: int) -> None:
@@ -63,7 +59,7 @@ class Sampling(Job):
         self._lock, self._sees_store = threading.Lock(), not self.storage.is_persistent
         self._outage, self._next_try = "", 0.0
         with suppress(UnreachableStoreError, ClusterError):  # each task then finds out for itself
-            self.with_store(int)
+            self.with_store(lambda: None)
 
     def with_store(self, action: Callable[..., T], *arguments: Any) -> T:
         """In an outage, one task now and then tries the store, and the others fail without waiting."""
@@ -103,7 +99,7 @@ class Assignment(NamedTuple):
     runs: Array
     journal_file: str
     isolated: bool = False  # the model is to run in child processes
-    turn: float = TURN
+    time_limit: float = TASK_TIME_LIMIT
     is_trial: bool = False  # the model may be broken, so a first run that fails ends the task
     points: Array | None = None  # or else the task reads them from the store
 
@@ -114,7 +110,7 @@ class Outcome:
 
     entries: list[Entry] = field(default_factory=list)
     error: BaseException | None = None
-    given: list[Outputs] = field(default_factory=list)  # by calls that returned, with a value for some output
+    given: list[Outputs] = field(default_factory=list)  # the outputs of the calls that succeeded
     unstored: list[Entry] = field(default_factory=list)  # those of the entries that are not in the journal
     outage: str = ""  # why the store could not be reached
 
@@ -123,32 +119,34 @@ class Outcome:
         return cls(entries, given=[entry.outputs for entry in entries if entry.outputs and not entry.reason])
 
     def unmade(self, runs: Array) -> Array:
+        """Those of `runs` that the task did not make."""
         made = {run for entry in self.entries for run in entry.runs.tolist()}
         return runs[:0] if len(made) == len(runs) else runs[~np.isin(runs, list(made))]
 
 
-def sample(get_job: Callable[[], Job], assignment: Assignment) -> Outcome:
+def sample(get_context: Callable[[], TaskContext], assignment: Assignment) -> Outcome:
     """Make some of the runs, and store each as it ends. Safe to repeat.
 
     If the store is away, the runs are made all the same, and the driver gets them as `unstored`.
     """
-    job = cast(Sampling, get_job())
-    file, outcome = JournalFile(job.storage, assignment.journal_file, job.stamp), Outcome()
+    context = cast(SamplingContext, get_context())
+    file, outcome = JournalFile(context.storage, assignment.journal_file, context.stamp), Outcome()
     with suppress(UnreachableStoreError):
-        outcome = Outcome.of(job.with_store(file.earlier))
-    if outcome.entries or not job.slots.acquire(timeout=TURN):  # then another worker's cores may be free
+        outcome = Outcome.of(context.with_store(file.earlier))
+    # If no cores are free here in time, the runs go back, since another worker's may be.
+    if outcome.entries or not context.slots.acquire(timeout=TASK_TIME_LIMIT):
         return outcome
 
     def store(action: Callable[..., None], *arguments: Any) -> None:
         try:
             if not outcome.outage:
-                job.with_store(action, *arguments)
+                context.with_store(action, *arguments)
         except UnreachableStoreError as error:
             outcome.outage = str(error)
 
     try:
         try:
-            for entry in _entries(job, assignment, outcome.given):
+            for entry in _entries(context, assignment, outcome.given):
                 outcome.entries.append(entry)
                 store(file.append, entry)
                 if assignment.is_trial and not outcome.given:
@@ -156,26 +154,26 @@ def sample(get_job: Callable[[], Job], assignment: Assignment) -> Outcome:
         finally:
             if file.stored < len(outcome.entries):
                 store(file.flush)
-    except UnreachableStoreError as error:  # for the points
+    except UnreachableStoreError as error:  # the points could not be read
         outcome.outage = str(error)
     except Unavailable as error:
         outcome.error = ModelError(f"the campaign stopped, and every finished run is kept: {error}")
     except (KeyboardInterrupt, ValueError, ClusterError) as error:
         outcome.error = error
     finally:
-        job.slots.release()
+        context.slots.release()
     outcome.entries, outcome.unstored = joined(outcome.entries), joined(outcome.entries[file.stored :])
     return outcome
 
 
-def _entries(job: Sampling, assignment: Assignment, given: list[Outputs]) -> Iterator[Entry]:
-    runs, model, points = assignment.runs, job.model(assignment.isolated), assignment.points
-    points = cast(PointReader, job.reader).points(runs) if points is None else points
-    deadline = time.monotonic() + assignment.turn
+def _entries(context: SamplingContext, assignment: Assignment, given: list[Outputs]) -> Iterator[Entry]:
+    runs, model, points = assignment.runs, context.model(assignment.isolated), assignment.points
+    points = cast(PointReader, context.reader).points(runs) if points is None else points
+    deadline = time.monotonic() + assignment.time_limit
     # A stack: a batch that fails is halved until the runs at fault are alone.
     parts = [slice(0, len(runs))] if model.vectorized else [slice(k, k + 1) for k in range(len(runs))][::-1]
     begun = False
-    while parts and not job.ended.is_set() and not (begun and time.monotonic() > deadline):
+    while parts and not context.ended.is_set() and not (begun and time.monotonic() > deadline):
         part, start, reason = parts.pop(), time.monotonic(), ""
         count = part.stop - part.start
         try:
@@ -183,7 +181,7 @@ def _entries(job: Sampling, assignment: Assignment, given: list[Outputs]) -> Ite
         except Unavailable:
             raise
         except Exception as error:
-            if job.ended.is_set():  # the stop itself may be the cause
+            if context.ended.is_set():  # the stop itself may be the cause
                 return
             if count > 1:
                 middle = part.start + count // 2
@@ -194,7 +192,7 @@ def _entries(job: Sampling, assignment: Assignment, given: list[Outputs]) -> Ite
             )
             reason = reason or "no reason was given"
         seconds = time.monotonic() - start
-        for entry in entries_of(runs[part], returned, reason, model.vectorized, seconds, job.version):
+        for entry in entries_of(runs[part], returned, reason, model.vectorized, seconds, context.version):
             if entry.outputs and not reason and entry.outputs not in given[-1:] and entry.has_value:
                 given.append(entry.outputs)
             yield entry
@@ -204,9 +202,9 @@ def _entries(job: Sampling, assignment: Assignment, given: list[Outputs]) -> Ite
 def entries_of(
     runs: Array, returned: Any, reason: str, vectorized: bool, seconds: float, model: int
 ) -> list[Entry]:
-    """From what a model returned; or, with a `reason`, from what it got before it failed."""
+    """The entries for what a model returned; or, with a `reason`, for what it got before it failed."""
     try:
         outputs, values = Outputs.gather(returned, len(runs) if vectorized else None)
-    except Exception as error:  # any object at all may come back
+    except Exception as error:  # a model may return any object
         return [Entry.failure(runs, reason or str(error), seconds, model)]
     return Entry.of(runs, outputs, values, seconds, reason, model)

@@ -13,15 +13,14 @@ import dask.threaded
 from dask.callbacks import Callback
 from dask.task_spec import Task
 
+from dsht.graph.blas import load_blas, single_threaded_blas
 from dsht.graph.dispatcher import Dispatcher
-from dsht.graph.executor import Executor, single_threaded_blas
-from dsht.graph.task import Job, load_blas, sample
+from dsht.graph.task import TaskContext, sample
 
 
-class Threads(Executor):
-    def __init__(self, job: Job, count: int) -> None:
-        super().__init__(lambda: job)
-        self._count = count
+class Threads:
+    def __init__(self, context: TaskContext, count: int) -> None:
+        self.context, self._count = lambda: context, count
 
     def sample(self, dispatcher: Dispatcher) -> None:
         """One graph after another. A task takes its runs as it starts, so batches follow the model's cost."""
@@ -29,7 +28,7 @@ class Threads(Executor):
 
         def next_batch() -> None:
             if batch := dispatcher.take(slots):
-                dispatcher.report(batch, sample(self._job, batch))
+                dispatcher.report(batch, sample(self.context, batch))
 
         with single_threaded_blas, _daemon_threads(min(slots, dispatcher.waiting)) as submit:
             while dispatcher.has_more:
@@ -38,8 +37,9 @@ class Threads(Executor):
                 # All tasks are queued at once, so that no thread waits while the driver writes.
                 _run_graph(submit, count, graph, list(graph), dispatcher.collect)
 
-    def _get(self, graph: dict[Any, Task], key: Any, advance: Callable[[], Any]) -> Any:
-        count = 1 if self._job().is_light else min(self._count, len(graph))
+    def compute(self, graph: dict[Any, Task], key: Any, advance: Callable[[], Any]) -> Any:
+        """The result of one task of a graph. `advance` is called as tasks end."""
+        count = min(self._count, len(graph))
         with single_threaded_blas:
             if count == 1:
                 return _run_graph(dask.local.synchronous_executor.submit, 1, graph, key, advance)
@@ -90,10 +90,10 @@ def _daemon_threads(count: int) -> Iterator[Callable[..., Future[Any]]]:
 
 
 @contextmanager
-def on_threads(job: Job, count: int) -> Iterator[Threads]:
+def on_threads(context: TaskContext, count: int) -> Iterator[Threads]:
     load_blas()
-    job.setup(count)
+    context.setup(count)
     try:
-        yield Threads(job, count)
+        yield Threads(context, count)
     finally:
-        job.teardown()
+        context.teardown()

@@ -9,11 +9,12 @@ from weakref import WeakKeyDictionary
 
 from dsht.errors import ClusterError, Reminder, tell
 
-_FIRST_WORD = 10.0  # seconds without a worker, before the user is told
+_FIRST_NOTICE = 10.0  # seconds without a worker, before the user is told; by judgement
+_POLL_PAUSE = 0.9  # seconds between questions to the scheduler; just under the pause of a waiting recovery
 
 
 @dataclass(frozen=True)
-class Site:
+class ClusterInfo:
     """What is known of a cluster beyond its client."""
 
     logs: Path | None = None
@@ -21,31 +22,31 @@ class Site:
     check: Callable[[], None] = lambda: None  # raises ClusterError if no worker can come
 
 
-SITES: WeakKeyDictionary[Any, Site] = WeakKeyDictionary()  # by client, for those that dsht opened
+CLUSTER_INFO = WeakKeyDictionary[Any, ClusterInfo]()  # by client, for those that dsht opened
 
 
-class Watch:
-    """Looks at a client's workers whenever `check` is called."""
+class WorkerWatch:
+    """Polls a client's workers whenever `check` is called."""
 
     def __init__(self, client: Any) -> None:
-        self._client, self._site = client, SITES.get(client, Site())
-        self._absence, self._looked = Reminder(_FIRST_WORD), 0.0
+        self._client, self._info = client, CLUSTER_INFO.get(client, ClusterInfo())
+        self._absence, self._polled = Reminder(_FIRST_NOTICE), 0.0
         self.threads: list[int] = []  # of each worker, when last seen
 
     def check(self) -> None:
         """Say so if workers have been missing for a while. Raises ClusterError if it is no use to wait."""
-        self._site.check()
+        self._info.check()
         now = time.monotonic()
-        if now - self._looked < 0.9:
+        if now - self._polled < _POLL_PAUSE:
             return
-        self._looked = now
+        self._polled = now
         self.threads = self._threads()
         if self.threads:
-            self._absence = Reminder(_FIRST_WORD)
+            self._absence = Reminder(_FIRST_NOTICE)
             return
         waited, where = self._absence.waited, where_to_look(self._client)
-        if self._site.wait is not None and waited > self._site.wait:
-            raise ClusterError(f"no worker arrived in {self._site.wait:g} s (wait, in [cluster]). {where}")
+        if self._info.wait is not None and waited > self._info.wait:
+            raise ClusterError(f"no worker arrived in {self._info.wait:g} s (wait, in [cluster]). {where}")
         if span := self._absence.due():
             tell(f"No worker has arrived for {span}; still waiting. {where}")
 
@@ -64,7 +65,7 @@ class Watch:
 def where_to_look(client: Any) -> str:
     """A sentence that points to the logs of the client's workers."""
     jobqueue = getattr(client.cluster, "_job_kwargs", None)
-    if folder := SITES.get(client, Site()).logs or (jobqueue or {}).get("log_directory"):
+    if folder := CLUSTER_INFO.get(client, ClusterInfo()).logs or (jobqueue or {}).get("log_directory"):
         return f"The job logs are in {folder}."
     if jobqueue is not None:
         return "See the queue, and the job logs in the folder from which the jobs were submitted."

@@ -15,56 +15,55 @@ from dask.task_spec import Task
 from dask.utils import parse_timedelta
 from distributed import KilledWorker, SchedulerPlugin, WorkerPlugin, get_worker
 
-from dsht.design import Key, Steps
 from dsht.errors import ClusterError
+from dsht.graph.blas import single_threaded_blas
 from dsht.graph.dispatcher import Dispatcher
-from dsht.graph.executor import Executor, single_threaded_blas
 from dsht.graph.feeder import Feeder
-from dsht.graph.fusion import fused, task_size
-from dsht.graph.task import Job
-from dsht.graph.watch import Watch, where_to_look
+from dsht.graph.task import TaskContext
+from dsht.graph.watch import WorkerWatch, where_to_look
 from dsht.models.serialization import pack, unpack
 
-_ATTEMPTS = 5
-_COLLECT_PAUSE, _STOP_WAIT = 0.25, 5.0  # seconds; chosen
-_PROFILE_PAUSE = 2e-3  # seconds for each thread; chosen
-_PATIENCE = 30  # seconds for a result to arrive, before looking whether its worker is still there
+# These numbers are by judgement.
+_ATTEMPTS = 5  # to register a plugin, or to compute a graph, while workers die
+_COLLECT_PAUSE, _STOP_WAIT = 0.25, 5.0  # seconds: between looks at results; for the feeder to end
+_PROFILE_PAUSE = 2e-3  # seconds between samples of the profiler, for each thread
+_FETCH_TIMEOUT = 30  # seconds for a result to arrive, before looking whether its worker is still there
 
 
-class _JobPlugin(WorkerPlugin):
-    """Brings a job to every worker, also to those that join later. It is unpacked by the first task."""
+class _ContextPlugin(WorkerPlugin):
+    """Brings a context to every worker, also to those that join later. It is unpacked by the first task."""
 
     def __init__(self, serialized: bytes) -> None:
         self._serialized = serialized
 
     def setup(self, worker: Any) -> None:
-        self._job: Job | None = None
+        self._context: TaskContext | None = None
         self._lock, self._threads = threading.Lock(), worker.state.nthreads
-        _space_profiles(worker, self._threads * _PROFILE_PAUSE)
+        _slow_profiler(worker, self._threads * _PROFILE_PAUSE)
 
-    def job(self) -> Job:
+    def context(self) -> TaskContext:
         with self._lock:
-            if self._job is None:
+            if self._context is None:
                 try:
-                    job = unpack(self._serialized)
+                    context = unpack(self._serialized)
                 except Exception as error:
                     raise ClusterError(
                         f"a worker cannot load the model or the inputs ({type(error).__name__}: {error}); "
                         "workers need the same Python environment as the driver"
                     ) from None
-                job.setup(self._threads)
+                context.setup(self._threads)
                 single_threaded_blas.__enter__()
-                self._job = job
-            return self._job
+                self._context = context
+            return self._context
 
     def teardown(self, worker: Any) -> None:
-        _space_profiles(worker, 0)
-        if self._job is not None:
-            self._job.teardown()
+        _slow_profiler(worker, 0)
+        if self._context is not None:
+            self._context.teardown()
             single_threaded_blas.__exit__()
 
 
-def _space_profiles(worker: Any, seconds: float) -> None:
+def _slow_profiler(worker: Any, seconds: float) -> None:
     """Dask's profiler walks the stack of every busy thread, 100 times a second, on the worker's event loop.
 
     With 250 threads that took 40% of a worker's processor time, and delayed its next tasks.
@@ -75,7 +74,7 @@ def _space_profiles(worker: Any, seconds: float) -> None:
 
 
 class _CleanupPlugin(SchedulerPlugin):
-    """Takes a job off the workers when its driver is gone, which ends its solvers."""
+    """Removes a context from the workers when its driver is gone, which stops its solvers."""
 
     def __init__(self, name: str, client: str) -> None:
         self.name, self._client = name, client
@@ -87,17 +86,17 @@ class _CleanupPlugin(SchedulerPlugin):
                 self._task = asyncio.ensure_future(scheduler.unregister_worker_plugin(None, self.name))
 
 
-def _job_named(name: str) -> Job:
-    return cast(_JobPlugin, get_worker().plugins[name]).job()
+def _context_named(name: str) -> TaskContext:
+    return cast(_ContextPlugin, get_worker().plugins[name]).context()
 
 
-class Workers(Executor):
-    def __init__(self, client: Any, name: str, is_light: bool) -> None:
-        super().__init__(partial(_job_named, name))
-        self._client, self._is_light, self.watch = client, is_light, Watch(client)
+class Workers:
+    def __init__(self, client: Any, name: str) -> None:
+        self.context = partial(_context_named, name)
+        self._client, self.watch = client, WorkerWatch(client)
 
     def sample(self, dispatcher: Dispatcher) -> None:
-        feeder, ended = Feeder(self._client, self.watch, self._job, dispatcher), threading.Event()
+        feeder, ended = Feeder(self._client, self.watch, self.context, dispatcher), threading.Event()
 
         def feed() -> None:
             try:
@@ -106,7 +105,7 @@ class Workers(Executor):
                 dispatcher.fail(error)
             ended.set()
 
-        # The thread gets the caller's context, which holds Dask's annotations.
+        # The thread gets the caller's context variables, which hold Dask's annotations.
         threading.Thread(target=copy_context().run, args=[feed], name="dsht-feeder", daemon=True).start()
         try:
             while not ended.wait(_COLLECT_PAUSE):
@@ -115,21 +114,7 @@ class Workers(Executor):
             feeder.stop.set()
             ended.wait(_STOP_WAIT)
 
-    def arranged(self, steps: Steps, wanted: Key) -> Steps:
-        return fused(steps, wanted, task_size(len(steps))) if self._is_light else steps
-
-    def _fetch(self, future: Any) -> Any:
-        """The result of a task that has ended; None if it has been lost since, and is being made again."""
-        while future.done():
-            try:
-                return future.result(timeout=_PATIENCE)
-            except TimeoutError:
-                if future.status == "error":  # the task's own
-                    raise
-                self.watch.check()
-        return None
-
-    def _get(self, graph: dict[Any, Task], key: Any, advance: Callable[[], Any]) -> Any:
+    def compute(self, graph: dict[Any, Task], key: Any, advance: Callable[[], Any]) -> Any:
         for _ in range(_ATTEMPTS):
             # The last step needs the results of these anyway, so watching them holds no more memory.
             future, *earlier = futures = self._client.get(graph, [key, *graph[key].dependencies], sync=False)
@@ -153,16 +138,20 @@ class Workers(Executor):
             future.add_done_callback(lambda _, ended=ended: ended.set())
             while not ended.wait(1):
                 self.watch.check()
-            if (result := self._fetch(future)) is not None:
-                return result
+            try:
+                return future.result(timeout=_FETCH_TIMEOUT)
+            except TimeoutError:  # the result may have been lost with its worker, and is then computed again
+                if future.status == "error":  # the task itself raised it
+                    raise
+                self.watch.check()
 
 
 @contextmanager
-def on_workers(client: Any, job: Job) -> Iterator[Workers]:
+def on_workers(client: Any, context: TaskContext) -> Iterator[Workers]:
     name = f"dsht-{secrets.token_hex(8)}"
-    workers = Workers(client, name, job.is_light)
+    workers = Workers(client, name)
     workers.watch.check()
-    plugin = _JobPlugin(pack(job))
+    plugin = _ContextPlugin(pack(context))
     try:
         _register(client, plugin, name)
         yield workers
@@ -177,7 +166,7 @@ def on_workers(client: Any, job: Job) -> Iterator[Workers]:
                 client.unregister_scheduler_plugin(name)
 
 
-def _register(client: Any, plugin: _JobPlugin, name: str) -> None:
+def _register(client: Any, plugin: _ContextPlugin, name: str) -> None:
     for attempt in range(1, _ATTEMPTS + 1):
         try:
             client.register_plugin(_CleanupPlugin(name, client.id), name=name)
@@ -186,6 +175,6 @@ def _register(client: Any, plugin: _JobPlugin, name: str) -> None:
         except Exception as error:
             if not isinstance(error, OSError) or attempt == _ATTEMPTS:  # OSError: a worker left meanwhile
                 raise ClusterError(
-                    f"the cluster did not take the job ({type(error).__name__}: {error}); the scheduler and "
-                    f"the workers need dsht installed. {where_to_look(client)}"
+                    f"the cluster did not accept dsht's plugin ({type(error).__name__}: {error}); the "
+                    f"scheduler and the workers need dsht installed. {where_to_look(client)}"
                 ) from error

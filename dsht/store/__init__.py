@@ -1,4 +1,4 @@
-"""All of Zarr: the table of runs, and saved expansions."""
+"""The table of runs and saved expansions, in Zarr. No other package of dsht uses Zarr."""
 
 from dsht.store.access.outage import UnreachableStoreError, UnwritableStoreError
 from dsht.store.access.storage import Folder, Storage, locate

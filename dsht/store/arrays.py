@@ -1,8 +1,8 @@
 """Zarr arrays as dsht keeps them: checksummed, with named dimensions, chunked along the first.
 
-Zarr's CRC-32C finds a damaged chunk, but not a sound one in the wrong place. So a sealed array has one more
-column, with a hash of each row, its position and the array's key. That column lies inside the chunks and
-outside the array's shape, so it is written in one step with its row, and other tools do not see it.
+Zarr's CRC-32C finds a damaged chunk, but not an intact one in the wrong place. So arrays of values have one
+more column, of *seals*: hashes of each row, its position and a random key of the array. That column lies
+inside the chunks and outside the array's shape. So it is written with its row, and other tools do not see it.
 """
 
 import hashlib
@@ -17,14 +17,14 @@ from dsht.basis import Array
 from dsht.store.access.storage import Storage
 from dsht.store.groups import METADATA, Damaged
 
-CHUNK_BYTES = 2**23
+CHUNK_BYTES = 2**23  # the most in a chunk; by judgement
 _TYPES = {  # by NumPy's kind: Zarr's name, the fill value, and bytes
     "f": ("float64", "NaN", 8),
     "c": ("complex128", ["NaN", "NaN"], 16),
     "i": ("int64", 0, 8),
     "T": ("string", "", 16),
 }
-_ODD = np.uint64(0x9E3779B97F4A7C15)  # 2⁶⁴ over the golden ratio, as in Fibonacci hashing
+_HASH_MULTIPLIER = np.uint64(0x9E3779B97F4A7C15)  # 2⁶⁴ over the golden ratio, as in Fibonacci hashing
 
 
 def most_rows(width: int, itemsize: int = 8) -> int:
@@ -38,7 +38,7 @@ class ArraySpec:
 
     name: str
     shape: tuple[int, ...]
-    kind: str  # NumPy's
+    kind: str  # NumPy's `dtype.kind`
     dimensions: tuple[str, ...]
     rows: int  # of a chunk
     seal: int = 0  # the key, or 0 for an array without seals
@@ -53,13 +53,13 @@ class ArraySpec:
         rows: int,
         seal: int = 0,
     ) -> "ArraySpec":
-        """With chunks of up to `rows` rows."""
+        """A new array, whose chunks have `rows` rows or as many as fit."""
         rows = max(1, min(rows, most_rows(math.prod(shape[1:]), _TYPES[kind][2])))
         return cls(name, shape, kind, dimensions, rows, seal)
 
     @classmethod
     def stored(cls, storage: Storage, name: str) -> "ArraySpec":
-        """What an array's own metadata says."""
+        """The spec in an array's own metadata, for arrays that no header describes."""
         kinds = {data_type: kind for kind, (data_type, _, _) in _TYPES.items()}
         try:
             fields = json.loads(storage.read(f"{name}/{METADATA}") or b"")
@@ -80,12 +80,12 @@ class ArraySpec:
         return f"{self.name}/c.{chunk}" + ".0" * (len(self.shape) - 1)
 
     def slabs(self) -> list[tuple[int, int]]:
-        """Ranges of whole chunks, each small enough to hold."""
+        """The rows in *slabs*: ranges of whole chunks, of about CHUNK_BYTES each."""
         step = self.rows * max(1, most_rows(math.prod(self.shape[1:])) // self.rows)
         return [(start, min(start + step, self.shape[0])) for start in range(0, self.shape[0], step)]
 
     def metadata(self) -> dict[str, Any]:
-        """Spelled out, so that it follows neither Zarr's defaults nor the user's settings."""
+        """Zarr's metadata in full, so that neither Zarr's defaults nor the user's settings affect it."""
         data_type, fill, _ = _TYPES[self.kind]
         serializer = {"name": "bytes", "configuration": {"endian": "little"}}
         return {
@@ -105,13 +105,13 @@ class ArraySpec:
         }
 
 
-def declare(storage: Storage, spec: ArraySpec) -> None:
+def write_metadata(storage: Storage, spec: ArraySpec) -> None:
     """Write the metadata. A campaign reads its header instead, so a store in memory needs none."""
     if storage.is_persistent:
         storage.write(f"{spec.name}/{METADATA}", json.dumps(spec.metadata()).encode())
 
 
-def misdeclared(storage: Storage, spec: ArraySpec) -> set[str]:
+def wrong_metadata(storage: Storage, spec: ArraySpec) -> set[str]:
     """The keys in which the stored metadata differs from `spec`."""
     wanted = spec.metadata()
     try:
@@ -126,10 +126,10 @@ def remove(storage: Storage, name: str) -> None:
 
 
 def put(storage: Storage, name: str, contents: Array, dimensions: tuple[str, ...]) -> ArraySpec:
-    """A whole array, in place of any that had the name."""
+    """Write a whole array, replacing any of the same name."""
     spec = ArraySpec.of(name, contents.shape, contents.dtype.kind, dimensions, len(contents))
     remove(storage, name)
-    declare(storage, spec)
+    write_metadata(storage, spec)
     write(storage, spec, 0, contents)
     return spec
 
@@ -147,7 +147,7 @@ def read(
 ) -> tuple[Array, list[int]]:
     """Rows, with the fill value wherever a chunk is damaged, and the numbers of such chunks."""
     stop = spec.shape[0] if stop is None else stop
-    rows, damaged = storage.request(lambda: _salvaged(_open(storage, spec), spec.rows, start, stop))
+    rows, damaged = storage.request(lambda: _read_around_damage(_open(storage, spec), spec.rows, start, stop))
     if not spec.seal:
         return rows, damaged
     rows, seals = rows[:, :-1].copy(), rows[:, -1].real
@@ -160,7 +160,7 @@ def read(
 
 
 def digest(*arrays: Array) -> str:
-    """Of the contents alone, whatever the byte order and the order in memory."""
+    """A hash of shapes and contents, which does not depend on byte order or memory layout."""
     summary = hashlib.sha256()
     for array in arrays:
         summary.update(repr(array.shape).encode())
@@ -178,25 +178,25 @@ def _open(storage: Storage, spec: ArraySpec) -> Any:
     return storage.array(spec.name, metadata)
 
 
-def _salvaged(array: Any, length: int, start: int, stop: int) -> tuple[Array, list[int]]:
-    """A range that cannot be read is halved, until the damaged chunks are alone."""
+def _read_around_damage(array: Any, length: int, start: int, stop: int) -> tuple[Array, list[int]]:
+    """Read rows, and find damaged chunks by bisection. A chunk has `length` rows."""
     try:
         return array[start:stop], []
-    except OSError:  # some are ValueErrors too, but say nothing of the chunk
+    except OSError:  # some are also ValueErrors, but do not mean that the chunk is damaged
         raise
     except ValueError:
         middle = ((start // length + (stop - 1) // length) // 2 + 1) * length
         if middle >= stop:
             return np.full((stop - start, *array.shape[1:]), array.fill_value, array.dtype), [start // length]
-        head, early = _salvaged(array, length, start, middle)
-        tail, late = _salvaged(array, length, middle, stop)
+        head, early = _read_around_damage(array, length, start, middle)
+        tail, late = _read_around_damage(array, length, middle, stop)
         return np.concatenate([head, tail]), early + late
 
 
 def _seals(spec: ArraySpec, start: int, rows: Array) -> Array:
     """Whole numbers below 2⁵², which a float holds exactly. Sums and products wrap around at 2⁶⁴."""
     words = np.ascontiguousarray(rows).view(np.uint64)
-    weights = (2 * np.arange(1, words.shape[1] + 1, dtype=np.uint64) + 1) * _ODD
+    weights = (2 * np.arange(1, words.shape[1] + 1, dtype=np.uint64) + 1) * _HASH_MULTIPLIER
     positions = np.arange(start, start + len(rows), dtype=np.uint64) + np.uint64(spec.seal)
-    mixed = (words ^ (words >> 32)) @ weights + positions * _ODD
-    return (((mixed ^ (mixed >> 32)) * _ODD) >> 12).astype(float)
+    mixed = (words ^ (words >> 32)) @ weights + positions * _HASH_MULTIPLIER
+    return (((mixed ^ (mixed >> 32)) * _HASH_MULTIPLIER) >> 12).astype(float)

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+from contextlib import suppress
 from typing import Any
 
 from dsht.errors import StoreError, listing
@@ -26,7 +27,7 @@ def is_written(storage: Storage, group: str, fields: dict[str, Any]) -> bool:
 
 
 def read_group(storage: Storage, group: str) -> dict[str, Any] | None:
-    """None if there is no such group."""
+    """A group's checked attributes, or None if there is no such group."""
     contents = storage.read(name := inside(group, METADATA))
     if contents is None:
         return None
@@ -50,15 +51,13 @@ def read_group(storage: Storage, group: str) -> dict[str, Any] | None:
 
 
 def read_root(storage: Storage) -> dict[str, Any] | None:
-    """The header, or else its copy. None where a store could be made; anything else is refused."""
+    """The header, or its copy if it is damaged. None for an empty place; any other contents raise."""
     try:
         return read_group(storage, "") or _require_empty(storage)
     except Damaged as error:
-        try:
+        with suppress(Damaged):
             if copy := read_group(storage, JOURNAL):
                 return copy
-        except Damaged:
-            pass
         raise error from None
 
 
@@ -73,11 +72,12 @@ def is_there(storage: Storage, store_id: str) -> bool:
 
 
 def inside(group: str, name: str) -> str:
+    """The path of a file or array in a group. The root group has no name."""
     return f"{group}/{name}".lstrip("/")
 
 
 def _require_empty(storage: Storage) -> dict[str, Any] | None:
-    """Refuses a folder with other contents than the files of a driver that was killed as it began."""
+    """Raises unless the folder is empty, apart from the files of a driver that was killed as it began."""
     names = [name for name in storage.names() if not (name.startswith(".") and name.endswith(".partial"))]
     if METADATA in names:  # another driver has just begun
         return read_group(storage, "")

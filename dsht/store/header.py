@@ -1,4 +1,4 @@
-"""A campaign's header. One write of it is what makes new points, arrays or results count."""
+"""A campaign's header. New points, arrays and results take effect only when it is written, atomically."""
 
 import secrets
 from dataclasses import dataclass, field, replace
@@ -22,15 +22,17 @@ class Batch:
     digest: str
     origin: str = OWN  # or where the runs were added from
     factors: tuple[str, ...] = ()  # names of arrays
-    spans: tuple[int, ...] = ()  # if batches share those: where its rows start and stop in each, in turn
+    spans: tuple[
+        int, ...
+    ] = ()  # if batches share those arrays: start and stop of its rows in each, flattened
 
     @property
     def copies(self) -> tuple[str, ...]:
-        """The endings of its arrays' names. Points that cannot be drawn again are stored twice."""
+        """The suffixes of its arrays' names. Points that cannot be drawn again are stored twice."""
         return ("", COPY) if self.origin != OWN or self.spans else ("",)
 
     def rows(self, copy: str) -> list[tuple[str, int, int | None]]:
-        """Where one copy of its points is: each array, and its rows from and to."""
+        """Where one copy of its points is: the name of each array, and the start and stop of its rows."""
         if not self.factors:
             return [(POINTS + copy, self.start, self.stop)]
         spans = self.spans or (0, None) * len(self.factors)
@@ -41,7 +43,7 @@ class Batch:
 class ModelVersion:
     name: str
     fingerprint: dict[str, str] | None
-    threaded: bool = False  # several of its calls may have shared variables
+    threaded: bool = False  # it ran on several threads, so its calls may have shared variables
 
 
 @dataclass(frozen=True)
@@ -54,9 +56,9 @@ class Header:
     arrays: dict[str, ArraySpec] = field(default_factory=dict)
     outputs: dict[str, Outputs] = field(default_factory=dict)  # the columns of each array of values
     uneven: tuple[str, ...] = ()  # the outputs whose axes differ from run to run
-    models: tuple[ModelVersion, ...] = ()  # every one that has run here
-    current: int = UNKNOWN  # the one that may write to the journal
-    fingerprint: dict[str, str] | None = None  # of the model that the stored runs stand for
+    models: tuple[ModelVersion, ...] = ()  # all that have made runs in this store
+    current: int = UNKNOWN  # the number of the model whose journal lines count
+    fingerprint: dict[str, str] | None = None  # of the model that the stored runs are attributed to
     mixed: bool = False  # runs were made after the model changed, without the user's consent
     analysis: dict[str, Any] = field(default_factory=dict)  # the options that were last asked for
     has_result: bool = False
@@ -94,5 +96,5 @@ class Header:
 
     @property
     def stamp(self) -> str:
-        """What tasks put on their journal lines. A straggler of an earlier model has another."""
+        """The mark on tasks' journal lines, by which a late task of an earlier model is ignored."""
         return f"{self.epoch}/{self.current}"

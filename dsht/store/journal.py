@@ -1,4 +1,4 @@
-"""Runs on their way into the arrays.
+"""The journal: a write-ahead log of finished runs that are not in the arrays yet.
 
 Two writers on one Zarr chunk lose each other's values. So each task appends its runs to a file of its own,
 one checksummed line as each run ends, and only the driver moves them into chunks.
@@ -20,8 +20,8 @@ from dsht.store.groups import JOURNAL
 from dsht.store.header import UNKNOWN
 from dsht.surrogate.outputs import Outputs
 
-COSTLY = 1.0  # seconds of model time that are worth a wait for the disk; chosen
-_UPLOAD_PAUSE = 0.05  # seconds: quicker runs share an upload; chosen
+SYNC_SECONDS = 1.0  # of model time, from which runs are worth an fsync; by judgement
+_UPLOAD_PAUSE = 0.05  # seconds: quicker runs share an upload; by judgement
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +34,7 @@ class Entry:
     values: Array | None = None
     reason: str = ""
     model: int = UNKNOWN
-    surplus: bool = False  # values that fit no array, of runs that are otherwise stored
+    surplus: bool = False  # only values whose shape fits no array; the rest of these runs is stored
 
     @classmethod
     def failure(cls, runs: Array, reason: str, seconds: float = 0.0, model: int = UNKNOWN) -> "Entry":
@@ -51,9 +51,9 @@ class Entry:
         reason: str = "",
         model: int = UNKNOWN,
     ) -> list["Entry"]:
-        """One entry for the finite rows, and one for each way in which the others are not.
+        """One entry for the finite rows, and one for each kind of failure among the others.
 
-        A missing derivative is no fault.
+        A missing derivative is not a failure.
         """
         whole = cls(runs, np.full(len(runs), seconds / len(runs)), outputs, values, _printable(reason), model)
         finite = np.isfinite(values)
@@ -63,12 +63,13 @@ class Entry:
         has_some, finite = np.asarray((finite & is_value).any(axis=1)), finite | ~is_value
         labels, first = outputs.labels, finite.argmin(axis=1)
         is_nan = np.isnan(values[np.arange(len(runs)), first])
-        ways = np.where(finite.all(axis=1), -1, 4 * first + 2 * is_nan + has_some)
+        kinds = np.where(finite.all(axis=1), -1, 4 * first + 2 * is_nan + has_some)
         entries = []
-        for way in np.unique(ways):
-            row, part = int(np.argmax(ways == way)), whole.only(ways == way)
-            why = f"output {labels[first[row]]} is {'NaN' if is_nan[row] else 'infinite'}" * bool(way >= 0)
-            part = replace(part, reason=whole.reason or why)
+        for kind in np.unique(kinds):
+            row, part = int(np.argmax(kinds == kind)), whole.only(kinds == kind)
+            if kind >= 0 and not whole.reason:
+                what = "NaN" if is_nan[row] else "infinite"
+                part = replace(part, reason=f"output {labels[first[row]]} is {what}")
             entries.append(part if has_some[row] else replace(part, outputs=None, values=None))
         return entries
 
@@ -106,14 +107,14 @@ def _printable(text: str) -> str:
 
 
 def joined(entries: Iterable[Entry]) -> list[Entry]:
-    """The same runs in fewer entries."""
+    """The same runs, with entries of the same outputs, reason and model joined into one."""
     alike: dict[tuple[Any, ...], list[Entry]] = {}
     for entry in entries:
         axes = tuple(output.axis for output in entry.outputs or () if output.axis)
         alike.setdefault((entry.outputs, axes, entry.reason, entry.model, entry.surplus), []).append(entry)
 
     def join(group: list[Entry]) -> Entry:
-        names = ["runs", "seconds", *["values"] * (group[0].values is not None)]
+        names = ["runs", "seconds"] if group[0].values is None else ["runs", "seconds", "values"]
         parts: dict[str, Any] = {name: np.concatenate([getattr(e, name) for e in group]) for name in names}
         return replace(group[0], **parts)
 
@@ -121,7 +122,7 @@ def joined(entries: Iterable[Entry]) -> list[Entry]:
 
 
 def parse(contents: bytes | None, stamps: Container[str]) -> Iterator[Entry]:
-    """The whole lines of a file that bear one of these stamps."""
+    """The entries in a journal file whose lines are intact, and have one of these stamps."""
     for line in (contents or b"").split(b"\n"):
         checksum, _, text = line.partition(b" ")
         if (
@@ -141,7 +142,7 @@ def parse(contents: bytes | None, stamps: Container[str]) -> Iterator[Entry]:
 
 
 class JournalFile:
-    """One task's file in the journal. A store in memory has no use for it, and gets none."""
+    """One task's file in the journal. For a store in memory, nothing is written."""
 
     def __init__(self, storage: Storage, name: str, stamp: str) -> None:
         self._storage, self._path, self._stamp = storage, f"{JOURNAL}/{name}", stamp
@@ -158,7 +159,7 @@ class JournalFile:
         self._appended += 1
         if isinstance(self._storage, Folder):
             with self._storage.writing():
-                self._storage.append(self._path, entry.line(self._stamp), entry.seconds.sum() >= COSTLY)
+                self._storage.append(self._path, entry.line(self._stamp), entry.seconds.sum() >= SYNC_SECONDS)
         elif self._storage.is_persistent:
             self._contents += entry.line(self._stamp)
             if time.monotonic() >= self._next_upload:
@@ -167,7 +168,7 @@ class JournalFile:
         self.stored = self._appended
 
     def flush(self) -> None:
-        """Call after the last entry."""
+        """Upload what is still buffered. Call after the last entry."""
         if self.stored < self._appended and not isinstance(self._storage, Folder):
             with self._storage.writing():
                 self._storage.write(self._path, bytes(self._contents))

@@ -1,4 +1,4 @@
-"""One driver at a time. Each writes a file of its own, and yields if it then sees a live one.
+"""One driver at a time. Each writes a lease file, and backs off if it then sees another live driver's.
 
 That needs no file locks, which object stores and many cluster file systems lack. Clocks differ between
 machines, so a time in a file never proves that its driver is dead. Only a file that stops changing does.
@@ -21,13 +21,13 @@ from dsht.store.access.outage import LONGEST_OUTAGE, UnreachableStoreError
 from dsht.store.access.storage import Storage
 from dsht.store.groups import JOURNAL
 
-# These times are chosen, not measured.
-RENEWAL = 5  # seconds
-EXPIRY = 90  # seconds for which a file that looks fresh is believed
-_WATCHED = 4  # renewals that any other file must miss
-_FORMER_RENEWAL = 15  # seconds, of dsht 0.1.0, whose files do not say
+# These numbers are by judgement.
+RENEWAL = 5  # seconds between writes of the file
+EXPIRY = 90  # seconds since its last write for which a file counts as live, without being watched
+_MISSED_RENEWALS = 4  # after which any other file counts as dead
+_RENEWAL_0_1 = 15  # seconds, in dsht 0.1.0, whose files do not record it
 _EXIT_WAIT = 3  # seconds for the file's removal, which goes on in the background if the store is away
-_ATTEMPTS = 4
+_ATTEMPTS = 4  # to take the lease, when several drivers start at once
 _RELEASED: set[str] = set()  # by this process, but not yet removed from their stores
 
 
@@ -35,31 +35,31 @@ class Lease:
     """The right to change a store's arrays and attributes, held inside a `with` block."""
 
     def __init__(self, storage: Storage) -> None:
-        self._storage = storage.impatient()
+        self._storage = storage.fail_fast()
         self._name = f"{JOURNAL}/driver-{secrets.token_hex(8)}"
         self._ended = threading.Event()
         self._renewer = threading.Thread(target=self._renew, name="dsht-lease", daemon=True)
 
     def __enter__(self) -> Self:
         for attempt in range(_ATTEMPTS):
-            if (rival := self._rival()) is None:
+            if (other := self._other_driver()) is None:
                 try:
                     with self._storage.writing():
-                        self._sign()
-                    rival = self._rival()
+                        self._write()
+                    other = self._other_driver()
                 except BaseException:
                     _RELEASED.add(self._name)
                     raise
-                if rival is None:
+                if other is None:
                     self._renewer.start()
                     return self
                 self._storage.remove([self._name])
-            elif not _is_local(rival) and not attempt:  # asking again could mean watching again
+            elif not _is_local(other) and not attempt:  # another attempt could mean another long watch
                 break
-            time.sleep(random.SystemRandom().uniform(0.02, 0.2))  # two that came at once have both yielded
+            time.sleep(random.SystemRandom().uniform(0.02, 0.2))  # both may have backed off
         raise StoreError(
-            f"{self._storage.address} is in use by another driver (process {rival['pid']} on "
-            f"{rival['host']}). Wait for it or stop it; if it died on another machine, the store is free "
+            f"{self._storage.address} is in use by another driver (process {other['pid']} on "
+            f"{other['host']}). Wait for it or stop it; if it died on another machine, the store is free "
             f"after {EXPIRY} s"
         )
 
@@ -73,7 +73,7 @@ class Lease:
         if self._storage.read(self._name) is None:
             raise StoreError(f"{self._storage.address} was removed, or another driver has taken it over")
 
-    def _sign(self) -> None:
+    def _write(self) -> None:
         owner = {
             "store": self._storage.identity,
             "host": socket.gethostname(),
@@ -86,11 +86,11 @@ class Lease:
         self._storage.write(self._name, json.dumps(owner).encode())
 
     def _renew(self) -> None:
-        """Outlasts any outage. The driver's next write reports what is wrong."""
+        """Renew the file, and at the end remove it. Errors are left for the driver's writes to report."""
         while not self._ended.wait(RENEWAL):
             with suppress(Exception):
                 self.confirm()
-                self._sign()
+                self._write()
         deadline = time.monotonic() + LONGEST_OUTAGE
         while self._name in _RELEASED and time.monotonic() < deadline:
             try:
@@ -101,7 +101,7 @@ class Lease:
             except (OSError, StoreError):
                 return
 
-    def _rival(self) -> Any:
+    def _other_driver(self) -> Any:
         """A live driver other than this one. The files of dead ones are removed."""
         for name in self._storage.names(JOURNAL):
             path = f"{JOURNAL}/{name}"
@@ -114,7 +114,7 @@ class Lease:
         return None
 
     def _is_live(self, path: str, owner: dict[str, Any]) -> bool:
-        """A file that names another store came with a copy, or else this store has two addresses."""
+        """If the file names another store, it was copied here, or this store has two addresses."""
         here = self._storage.identity
         named = str(owner.get("store", here))
         is_running = _is_running(owner) if _is_local(owner) else None
@@ -122,8 +122,8 @@ class Lease:
             return False
         if named == here and (is_running or 0 <= time.time() - owner["time"] < EXPIRY):
             return True
-        renewal = owner.get("renewal", _FORMER_RENEWAL)
-        seconds = min(_WATCHED * renewal, EXPIRY)
+        renewal = owner.get("renewal", _RENEWAL_0_1)
+        seconds = min(_MISSED_RENEWALS * renewal, EXPIRY)
         tell(f"Watching for up to {seconds:g} s whether a driver on {owner['host']} still uses the store.")
         deadline = time.monotonic() + seconds
         while (now := _owner(self._storage.read(path))) == owner and time.monotonic() < deadline:
@@ -132,7 +132,7 @@ class Lease:
 
 
 def _owner(contents: bytes | None) -> dict[str, Any] | None:
-    """None if the file is gone or damaged."""
+    """The driver that a lease file describes. None if the file is gone or damaged."""
     with suppress(ValueError, KeyError, TypeError):
         owner = json.loads(contents or b"")
         numbers = [owner["pid"], owner["born"], owner["time"], owner.get("renewal", 1)]
@@ -142,7 +142,7 @@ def _owner(contents: bytes | None) -> dict[str, Any] | None:
 
 
 def this_machine() -> str:
-    """The same for processes that can see each other's ids."""
+    """An id that is the same for all processes that can see each other's process ids."""
     try:
         with open("/proc/sys/kernel/random/boot_id") as boot:
             return f"{boot.read().strip()} {os.readlink('/proc/self/ns/pid')}"

@@ -1,7 +1,7 @@
-"""Stores of format 1, described in today's terms.
+"""Reading stores of format 1, by building the header that format 2 would have.
 
-That is enough to read them where they are. The first writer then replaces their values with sealed ones, by
-`StoreWriter.rewrite`, which a kill at any step leaves whole.
+Reading changes nothing. The first writer migrates the values with `StoreWriter.rewrite`, which loses nothing
+if it is killed at any step.
 """
 
 from contextlib import suppress
@@ -31,8 +31,8 @@ def read_header(storage: Storage) -> Header | None:
     return Header.restore(fields) if fields["format"] == FORMAT else _from_format_1(storage, fields)
 
 
-def complete(reader: PointReader) -> dict[str, ArraySpec]:
-    """The header's arrays. Those of points that cannot be read are described anew, to be written again."""
+def specs_for_migration(reader: PointReader) -> dict[str, ArraySpec]:
+    """The header's array specs, with new ones for points that cannot be read and must be written again."""
     header, specs = reader.header, dict(reader.header.arrays)
     if any(reader.stored(batch) is None for batch in header.batches):
         if isinstance(points := reader.batch(0), Factors):
@@ -50,27 +50,28 @@ def _from_format_1(storage: Storage, fields: dict[str, Any]) -> Header:
     pairs = zip(starts, fields["digests"], strict=False)
     batches = tuple(Batch(start, stop, digest, factors=factors) for start, (stop, digest) in pairs)
     specs, outputs = {}, {}
-    for name in (*(factors or [POINTS]), *[REASONS] * fields["has_reasons"]):
+    names = factors or (POINTS,)
+    for name in (*names, REASONS) if fields["has_reasons"] else names:
         with suppress(Damaged):  # points are then drawn again, and failed runs count as missing
             spec = ArraySpec.stored(storage, name)
             specs[name] = spec if name in factors else replace(spec, shape=(total, *spec.shape[1:]))
     if fields["outputs"] is not None:
         outputs[VALUES] = Outputs.restore(fields["outputs"])
-        specs[VALUES] = _values(storage, (total, outputs[VALUES].width))
+        specs[VALUES] = _values_spec(storage, (total, outputs[VALUES].width))
     has_model = fields["model"] is not None
     return Header(
         **{key: fields[key] for key in ("inputs", "design", "id", "epoch", "mixed", "has_result", "format")},
         batches=batches,
         arrays=specs,
         outputs=outputs,
-        models=(ModelVersion(fields["model_name"], fields["model"]),) * has_model,
+        models=(ModelVersion(fields["model_name"], fields["model"]),) if has_model else (),
         current=0 if has_model else UNKNOWN,
         fingerprint=fields["model"],
     )
 
 
-def _values(storage: Storage, shape: tuple[int, int]) -> ArraySpec:
-    """No checksum covered this metadata. If it suits no chunk, the chunks' own size gives their rows."""
+def _values_spec(storage: Storage, shape: tuple[int, int]) -> ArraySpec:
+    """Format 1 had no checksum on this metadata. If its chunk shape is wrong, the files' sizes give it."""
     spec = replace(ArraySpec.stored(storage, VALUES), shape=shape)
     chunks = [name for name in storage.names(VALUES) if name.startswith("c.")][:3]
     sizes = sorted(len(storage.read(f"{VALUES}/{name}") or b"") - 4 for name in chunks)

@@ -1,4 +1,4 @@
-"""How fast a campaign's runs end. The driver notes it beside the journal, for `dsht status`."""
+"""A campaign's rate of runs. The driver writes it to a file in the journal's folder, for `dsht status`."""
 
 import json
 import threading
@@ -14,9 +14,9 @@ from dsht.store.groups import JOURNAL
 from dsht.store.table import RunTable
 
 _FILE = f"{JOURNAL}/rate"
-# Chosen, not measured. The window is long enough for workers that end their runs in step.
-_PAUSE = 1.0  # seconds between notes
-_WINDOW_SECONDS, _WINDOW_RUNS = 300.0, 5  # the rate is that of so long, or of so many runs' time if longer
+# By judgement. The window is long enough to average over workers whose runs all end at the same time.
+_PAUSE = 1.0  # seconds between writes
+_WINDOW_SECONDS, _WINDOW_RUNS = 300.0, 5  # the window: these seconds, or this many run times if longer
 
 
 class Rate(NamedTuple):
@@ -28,24 +28,24 @@ class RateMeter:
     """The rate over the latest runs. The wait for the first workers does not count."""
 
     def __init__(self, start: float) -> None:
-        self._start, self._marks = start, deque[tuple[float, int]]()
+        self._start, self._counts = start, deque[tuple[float, int]]()
 
     def rate(self, now: float, ended: int, seconds: float) -> float:
-        """`ended` runs have ended by `now`, and one takes about `seconds`."""
-        marks = self._marks
-        if not marks:
-            marks.append((max(self._start, now - seconds - _PAUSE), 0))
-        while len(marks) > 1 and now - marks[1][0] >= max(_WINDOW_SECONDS, _WINDOW_RUNS * seconds):
-            marks.popleft()
-        marks.append((now, ended))
-        return (ended - marks[0][1]) / max(now - marks[0][0], 1e-9)
+        """Runs a second, given that `ended` runs have ended by `now` and that one takes about `seconds`."""
+        counts = self._counts
+        if not counts:
+            counts.append((max(self._start, now - seconds - _PAUSE), 0))
+        while len(counts) > 1 and now - counts[1][0] >= max(_WINDOW_SECONDS, _WINDOW_RUNS * seconds):
+            counts.popleft()
+        counts.append((now, ended))
+        return (ended - counts[0][1]) / max(now - counts[0][0], 1e-9)
 
 
 @contextmanager
 def noting_rate(
     table: RunTable, runs: Array, advance: Callable[[int], Any]
 ) -> Iterator[Callable[[int], None]]:
-    """Gives `advance`, made to count the `runs` too. The note stays only if they are broken off."""
+    """Gives `advance`, wrapped so that it records the rate. The file stays only after an interruption."""
     meter, over, latest = RateMeter(time.monotonic()), threading.Event(), (0.0, 0)
 
     def count(more: int) -> None:
@@ -60,13 +60,13 @@ def noting_rate(
                 now, ended = noted = latest
                 seconds = table.state.seconds[runs]
                 rate = meter.rate(now, ended, float(seconds.sum() / max((seconds > 0).sum(), 1)))
-                with suppress(Exception):  # whatever ails the store, the runs' own writes report it
+                with suppress(Exception):  # the runs' own writes report any fault of the store
                     storage.write(_FILE, json.dumps([rate, time.time() - time.monotonic() + now]).encode())
 
     if not table.storage.is_persistent:
         yield advance
         return
-    storage = table.storage.impatient()
+    storage = table.storage.fail_fast()
     thread = threading.Thread(target=note, name="dsht rate", daemon=True)
     thread.start()
     try:
@@ -79,7 +79,7 @@ def noting_rate(
 
 
 def read_rate(storage: Storage) -> Rate | None:
-    """None unless a driver is making runs, or was stopped in that."""
+    """None unless a driver is making runs, or was interrupted while it did."""
     with suppress(ValueError, TypeError):
         if (rate := Rate(*map(float, json.loads(storage.read(_FILE) or b"")))).per_second > 0:
             return rate

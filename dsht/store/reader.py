@@ -16,18 +16,19 @@ from dsht.store.header import OWN, Batch, Header
 from dsht.store.journal import Entry
 from dsht.surrogate.outputs import Outputs
 
-CACHE_BYTES = 2**27
+# These numbers are by judgement.
+CACHE_BYTES = 2**27  # of each reader
 MOST_DERIVATIVES = 2**24  # that a recovery reads
 _FEW_CHUNKS = 4  # a longer range is read at once, and not cached
 
 
 class PointReader:
-    """Reads each batch once, for many threads. A batch whose digest is wrong comes from its second source."""
+    """Reads and caches batches, for many threads. A damaged one is read from its copy, or drawn again."""
 
     def __init__(self, storage: Storage, header: Header, design: Design, bases: Product) -> None:
         self.storage, self.header, self.design, self.bases = storage, header, design, bases
         self._cached = lru_cache(CACHE_BYTES // arrays.CHUNK_BYTES)(self._load)
-        self._factors = cache(self._load)  # which are small, and all needed at once
+        self._factors = cache(self._load)  # factors are small, and all are needed at once
         self._lock = threading.Lock()
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -48,7 +49,7 @@ class PointReader:
         return points
 
     def stored(self, batch: Batch, copy: str = "") -> Points | None:
-        """None if the arrays do not hold it whole."""
+        """A batch as one copy of its arrays has it, or None if that is damaged."""
         specs = self.header.arrays
         parts = [
             arrays.read(self.storage, specs[name], start, stop)[0]
@@ -142,6 +143,7 @@ class ValueReader:
         return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
     def _overlay(self, values: Array, rows: Array, layout: Outputs, new: Array) -> Array:
+        """Copy the numbers in `new`, whose columns are those of `layout`, into these rows of `values`."""
         values = values.astype(np.result_type(values, new), copy=False)
         into, source = self._shared[layout]
         where, new = (rows, new) if layout == self.outputs else (np.ix_(rows, into), new[:, source])
@@ -161,8 +163,8 @@ def shared_columns(one: Outputs, other: Outputs) -> tuple[Array, Array]:
     )
 
 
-class Sample:
-    """What a recovery reads: some outputs, in the runs that had values for them when it began."""
+class StoredSample:
+    """The `dsht.design.Sample` of a store: some outputs, in the runs that had values when it was made."""
 
     def __init__(
         self,
@@ -170,11 +172,11 @@ class Sample:
         values: ValueReader,
         runs: Array,
         added: Array,
-        slopes: tuple[ValueReader, Array] | None,
+        derivatives: tuple[ValueReader, Array] | None,
         memo: dict[Any, Any],
     ) -> None:
-        """`slopes` are the reader of the derivatives, and the places in `runs` that have some."""
-        self._points, self._values, self._slopes = points, values, slopes
+        """`derivatives` are the reader of the derivatives, and the positions in `runs` that have some."""
+        self._points, self._values, self._derivatives = points, values, derivatives
         self.outputs, self.runs, self.added = values.outputs, runs, added
         self._used = np.zeros(points.header.total, bool)
         self._used[runs] = True
@@ -191,7 +193,7 @@ class Sample:
         return self._points.points(runs)
 
     def values(self, runs: range | Array) -> Array:
-        """Of runs in rising order."""
+        """The values of runs in rising order."""
         runs = np.arange(runs.start, runs.stop) if isinstance(runs, range) else runs
         values, used = self._values.rows(runs), self._used[runs]
         if (used & ~np.isfinite(values).all(axis=1)).any():
@@ -200,9 +202,9 @@ class Sample:
         return values
 
     def gradients(self) -> Gradients | None:
-        if self._slopes is None:
+        if self._derivatives is None:
             return None
-        reader, rows = self._slopes
+        reader, rows = self._derivatives
         rows = rows[: max(1, MOST_DERIVATIVES // reader.outputs.width)]
         values = reader.rows(self.runs[rows]).reshape(len(rows), -1, self.outputs.width)
         return Gradients(rows, np.where(np.isfinite(values), values, np.nan))

@@ -1,4 +1,4 @@
-"""Mending a store. What is suspect is set aside in the journal's folder, and never deleted."""
+"""Repairing a store. Damaged files are moved to the journal's folder, and never deleted."""
 
 import secrets
 
@@ -16,17 +16,17 @@ def set_aside(storage: Storage, name: str) -> None:
         storage.remove([name])
 
 
-def mend(reader: PointReader) -> None:
-    """Make the header's two copies, the arrays' metadata and the points whole again."""
+def restore(reader: PointReader) -> None:
+    """Restore the header's two copies, the arrays' metadata and the points."""
     storage, header = reader.storage, reader.header
     for group in (JOURNAL, ""):
         if not is_written(storage, group, header.describe()):
             write_group(storage, group, header.describe())
     for spec in header.arrays.values():
-        if wrong := arrays.misdeclared(storage, spec):
+        if wrong := arrays.wrong_metadata(storage, spec):
             if wrong != {"shape"}:  # which only lags behind the header after a kill
                 set_aside(storage, f"{spec.name}/{METADATA}")
-            arrays.declare(storage, spec)
+            arrays.write_metadata(storage, spec)
     for number, batch in enumerate(header.batches):
         for copy in batch.copies:
             if reader.stored(batch, copy) is None:

@@ -1,4 +1,4 @@
-"""Finished runs that their tasks could not store. They wait on the driver's own disk.
+"""The spool: finished runs that their tasks could not store, kept on the driver's own disk.
 
 Each file has the name and the form of the journal file that it stands in for.
 """
@@ -26,8 +26,8 @@ class Spool:
         place = hashlib.sha256(os.fsencode(storage.identity)).hexdigest()[:8]
         self._folder = Folder(os.path.join(home, "dsht", f"{header.id}-{place}"))
         self._lock = threading.Lock()
-        self._kept: dict[str, int] = {}  # runs, by file
-        self._lost: dict[str, int] = {}  # likewise, where this disk has failed too
+        self._kept: dict[str, int] = {}  # the number of runs in each file
+        self._lost: dict[str, int] = {}  # the same for files that could not be written here either
 
     def __bool__(self) -> bool:
         return bool(self._kept or self._lost)
@@ -59,8 +59,8 @@ class Spool:
                     self._folder.remove([name])
                     self._folder.path.rmdir()  # only if it is empty
 
-    def fate(self, finished: int) -> str:
-        """What has become of this many finished runs."""
+    def summary(self, finished: int) -> str:
+        """A sentence on how many of the `finished` runs are safe, and where."""
         kept, lost = sum(self._kept.copy().values()), sum(self._lost.copy().values())
         if not kept + lost:
             return f"All {finished:,} finished runs are safe"

@@ -15,20 +15,20 @@ from dsht.surrogate.outputs import Axis, Derivative, Output, Outputs
 class RunState:
     """A run has a value for an output if all of its entries are finite. Such a value is never replaced.
 
-    One name may come in several shapes, its variants. All are counted, and the commonest
-    is the output. So the order in which runs end does not matter.
+    Runs may give one name in several shapes, its *variants*. All are counted, and the commonest is the
+    output. So the order in which runs end does not matter.
     """
 
     def __init__(self, total: int, uneven: Iterable[str]) -> None:
         self.finished = np.zeros(total, bool)
         self.seconds, self.models = np.zeros(total), np.full(total, UNKNOWN)
         self.reasons: dict[int, str] = {}  # why a run lacks some or all of its values
-        self.derivatives: dict[str, Derivative] = {}  # the names that have ever come marked as such
+        self.derivatives: dict[str, Derivative] = {}  # the outputs that any run has marked as derivatives
         self.uneven = set(uneven)  # the names whose axes differ from run to run
         self._axes: dict[Output, Axis] = {}
         self._has = np.zeros((total, 1), bool)  # a column for each variant, and spare ones
         self._variants: dict[Output, int] = {}
-        self._layouts: dict[Outputs, tuple[Array, Array]] = {}  # its variants, and where their entries start
+        self._layouts: dict[Outputs, tuple[Array, Array]] = {}  # its variants, and the first column of each
 
     def grow(self, total: int) -> None:
         more = total - len(self.finished)
@@ -38,7 +38,7 @@ class RunState:
         self._has = np.concatenate([self._has, np.zeros((more, self._has.shape[1]), bool)])
 
     def mark(self, runs: Array, outputs: Outputs, values: Array) -> tuple[Array, Array]:
-        """Count values. For each run and output: whether it had one before, and whether it has one now."""
+        """Record which values exist. Returns two masks `(runs, outputs)`: before these values, and after."""
         variants, starts = self._layout(outputs)
         self.derivatives.update((one.name, one.derivative) for one in outputs if one.derivative)
         for one in outputs:
@@ -74,7 +74,7 @@ class RunState:
         return entry if len(entry.runs) else None
 
     def described(self, outputs: Iterable[Output]) -> Outputs:
-        """With what any run has said of them: their axes, and which are derivatives."""
+        """These outputs, with the axes and the marks as derivatives that any run has given them."""
         return Outputs(
             tuple(
                 replace(
@@ -88,13 +88,13 @@ class RunState:
 
     @cached_property
     def outputs(self) -> Outputs | None:
-        """The `columns` that are no derivatives."""
+        """The `columns` that are not derivatives."""
         members = tuple(one for one in self.columns or () if not one.derivative)
         return Outputs(members) if members else None
 
     @cached_property
     def columns(self) -> Outputs | None:
-        """The commonest output, and the commonest variant of each that has come along with it.
+        """The commonest output, and the commonest variant of each output that a run gave along with it.
 
         So a bare number, which a model of named outputs returns as a sign of failure, is not an output.
         """
@@ -109,7 +109,7 @@ class RunState:
         return self.described(commonest[name] for name in dict.fromkeys(related) if name in commonest)
 
     def has(self, outputs: Outputs | None) -> Array:
-        """`(runs, outputs)`."""
+        """`(runs, outputs)`: whether the run has a value for the output."""
         return self._has[:, [self._variants[output] for output in outputs or ()]]
 
     @property
@@ -130,11 +130,11 @@ class RunState:
                 lacks = ~self._has[:, self._variants[wanted]] if wanted else ~self.has(outputs).any(axis=1)
                 for run in np.flatnonzero(self._has[:, k] & lacks).tolist():
                     faults.setdefault(run, mismatch(variant, wanted or outputs))
-        for output in outputs or ():  # a model that has gained an output does not owe it to earlier runs
+        for output in outputs or ():  # a run lacks an output only if other runs of its model gave it
             has = self._has[:, self._variants[output]]
             if not has[self.finished].all():
-                owed = self.finished & ~has & (self.models >= 0) & np.isin(self.models, self.models[has])
-                faults = dict.fromkeys(np.flatnonzero(owed).tolist(), f"it gave no {output.name}") | faults
+                lacks = self.finished & ~has & (self.models >= 0) & np.isin(self.models, self.models[has])
+                faults = dict.fromkeys(np.flatnonzero(lacks).tolist(), f"it gave no {output.name}") | faults
         return faults
 
     def _layout(self, outputs: Outputs) -> tuple[Array, Array]:

@@ -14,7 +14,7 @@ from dsht.store.groups import JOURNAL
 from dsht.store.header import OWN, PROVENANCE, REASONS, Header
 from dsht.store.journal import Entry
 from dsht.store.migration import read_header
-from dsht.store.reader import PointReader, Sample, ValueReader
+from dsht.store.reader import PointReader, StoredSample, ValueReader
 from dsht.store.state import RunState
 from dsht.surrogate.outputs import Outputs
 from dsht.surrogate.record import Failure
@@ -30,13 +30,13 @@ class RunTable:
     def __init__(self, storage: Storage, header: Header, design: Design, bases: Product) -> None:
         self.storage = storage
         while True:
-            # The journal comes first: what a live driver takes out of it meanwhile is then in the arrays.
+            # The journal is read first: what a live driver moves out of it meanwhile is then in the arrays.
             names = [name for name in storage.names(JOURNAL) if name.startswith((FINISHED, SURPLUS))]
             files = [storage.read(f"{JOURNAL}/{name}") for name in names]
             header = read_header(storage) or header
             self.reader = PointReader(storage, header, design, bases)
-            self._scan()
-            if not self.damaged or read_header(storage) == header:  # or a driver has replaced the arrays
+            self._read_arrays()
+            if not self.damaged or read_header(storage) == header:  # if not, a driver rewrote them
                 break
         self.journal_files = [name for name in names if name.startswith(FINISHED)]  # to remove, once stored
         for contents in files:
@@ -74,7 +74,7 @@ class RunTable:
             self.pending.append(new)
 
     def named(self, outputs: Outputs, *, is_added: bool = False) -> Outputs:
-        """A table names its one column, and a model's bare value is called y. Both mean the same output."""
+        """A single output under its stored name, since a model's unnamed y and a table's column are one."""
         stored = list(self.header.outputs.values())
         if len(outputs) == len(stored) == len(stored[0]) == 1 and stored[0].names != outputs.names:
             (given,), (known,) = outputs, stored[0]
@@ -98,14 +98,14 @@ class RunTable:
         order = np.argsort(runs, kind="stable")
         return self.values(outputs).rows(runs[order])[np.argsort(order)]
 
-    def sample(self, outputs: Outputs, runs: Array, derivatives: Outputs | None = None) -> Sample:
+    def sample(self, outputs: Outputs, runs: Array, derivatives: Outputs | None = None) -> StoredSample:
         """`derivatives` are those of the `outputs`, input by input, whether they are stored or not."""
         stored = Outputs(tuple(one for one in self.state.columns or () if one.derivative))
         wanted = set(derivatives.names if derivatives else ())
         has = self.state.has(stored)[runs][:, np.array([name in wanted for name in stored.names], bool)]
         rows = np.flatnonzero(has.any(axis=1))
-        slopes = (self.values(derivatives), rows) if derivatives and len(rows) else None
-        return Sample(self.reader, self.values(outputs), runs, self.added[runs], slopes, self._memo)
+        reader = (self.values(derivatives), rows) if derivatives and len(rows) else None
+        return StoredSample(self.reader, self.values(outputs), runs, self.added[runs], reader, self._memo)
 
     def failures(self, runs: Array) -> tuple[Failure, ...]:
         """Those of `runs` that failed to give some output, or any."""
@@ -122,18 +122,18 @@ class RunTable:
             for start, stop in self.header.arrays[name].slabs():
                 values = reader.read(start, stop)
                 runs = start + np.flatnonzero(wanted[start:stop] & ~np.isnan(values).all(axis=1))
-                for entry in self._described(runs, self.state.reasons):
+                for entry in self._grouped(runs, self.state.reasons):
                     yield replace(entry, outputs=layout, values=values[entry.runs - start])
         yield from (entry.only(wanted[entry.runs]) for entry in self.pending if wanted[entry.runs].any())
         failed = np.array([run for run in self.state.reasons if wanted[run]], int)
-        yield from self._described(failed, self.state.reasons)
+        yield from self._grouped(failed, self.state.reasons)
 
     def usual_entries(self) -> Iterator[Entry]:
         """Each finished run once, with its values of the table's outputs."""
         outputs, done, faults = self.state.columns, self.state.done, self.state.faults()
         step = arrays.most_rows(outputs.width if outputs else 1)
         for start in range(0, self.header.total, step):
-            for entry in self._described(start + np.flatnonzero(self.finished[start : start + step]), faults):
+            for entry in self._grouped(start + np.flatnonzero(self.finished[start : start + step]), faults):
                 if outputs and (has := done[entry.runs]).any():
                     yield replace(
                         entry.only(has), outputs=outputs, values=self.rows(outputs, entry.runs[has])
@@ -141,7 +141,8 @@ class RunTable:
                 if not done[entry.runs].all():
                     yield entry.only(~done[entry.runs])
 
-    def _described(self, runs: Array, reasons: dict[int, str]) -> Iterator[Entry]:
+    def _grouped(self, runs: Array, reasons: dict[int, str]) -> Iterator[Entry]:
+        """Entries without values, one for each model and reason."""
         state, alike = self.state, dict[tuple[int, str], list[int]]()
         for run, model in zip(runs.tolist(), state.models[runs].tolist(), strict=True):
             alike.setdefault((model, reasons.get(run, "")), []).append(run)
@@ -152,20 +153,20 @@ class RunTable:
         self.state = RunState(self.header.total, self.header.uneven)
         self.pending = []
         self._memo: dict[Any, Any] = {}
-        self.damaged: list[str] = []  # chunks
-        self.stored = np.zeros(self.header.total, bool)  # the runs that the arrays know of
-        self.had_values = np.zeros(self.header.total, bool)
+        self.damaged: list[str] = []  # the file names of chunks
+        self.stored = np.zeros(self.header.total, bool)  # the runs that are in the arrays
+        self.had_values = np.zeros(self.header.total, bool)  # according to the provenance
 
-    def _scan(self) -> None:
+    def _read_arrays(self) -> None:
         self._reset()
         header, state = self.header, self.state
         for name, layout in header.outputs.items():
             for runs, values in self._slabs(name):
                 state.mark(runs, layout, values)
-        has_failed = np.full(header.total, header.format == 1)  # which had no provenance to say so
+        has_failed = np.full(header.total, header.format == 1)  # format 1 has only the reasons to go by
         state.models[~self.added] = header.current  # unless the provenance says otherwise
-        for runs, facts in self._slabs(PROVENANCE):
-            runs, (seconds, models, counts) = runs[known := ~np.isnan(facts[:, 0])], facts[known].T
+        for runs, provenance in self._slabs(PROVENANCE):
+            runs, (seconds, models, counts) = runs[known := ~np.isnan(provenance[:, 0])], provenance[known].T
             state.seconds[runs], state.models[runs] = seconds, models
             has_failed[runs], self.had_values[runs] = counts == 0, counts > 0
         for runs, texts in self._slabs(REASONS):

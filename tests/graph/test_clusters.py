@@ -19,9 +19,9 @@ from distributed import Client, LocalCluster, Security
 from dsht import ClusterError, DshtWarning
 from dsht.clusters import jobs, tls_keys
 from dsht.clusters.launch import Cluster
-from dsht.clusters.queues import Queue
+from dsht.clusters.queues import BatchQueue
 from dsht.graph import watch
-from dsht.graph.watch import Watch
+from dsht.graph.watch import WorkerWatch
 
 # The answer to a submission and a line of the listing, in each system's documented form.
 ANSWERS = {
@@ -41,9 +41,9 @@ def site(tmp_path, monkeypatch):
     monkeypatch.setenv("PATH", f"{commands}{os.pathsep}{os.environ['PATH']}")
     monkeypatch.setenv("RUNNING", str(running))
     monkeypatch.setenv("DASK_CONFIG", str(tmp_path / "dask"))
-    monkeypatch.setattr(jobs, "_TICK", 0.05)
-    monkeypatch.setattr(jobs, "_LISTINGS", (0.05, 0.2))
-    monkeypatch.setattr(jobs, "_PAUSES", (0,) * 8)
+    monkeypatch.setattr(jobs, "_POLL_PAUSE", 0.05)
+    monkeypatch.setattr(jobs, "_LISTING_PAUSES", (0.05, 0.2))
+    monkeypatch.setattr(jobs, "_RESUBMIT_PAUSES", (0,) * 8)
 
     def install(kind, start='bash -c "$script"', refusal=""):
         submit, listing, cancel, answer, line = ANSWERS[kind]
@@ -72,7 +72,7 @@ def batch(folder, kind="slurm", **keys):
 
 
 def watch_until(client, condition=lambda: False):
-    watcher, deadline = Watch(client), time.monotonic() + 90
+    watcher, deadline = WorkerWatch(client), time.monotonic() + 90
     while not condition():
         assert time.monotonic() < deadline
         watcher.check()
@@ -133,7 +133,7 @@ def test_a_running_scheduler_with_tls_is_used_and_left_running(tmp_path, monkeyp
     security = Security.temporary()
     for name, text in [("cert.pem", security.tls_client_cert), ("key.pem", security.tls_client_key)]:
         (tmp_path / name).write_text(text)
-    monkeypatch.setattr(watch, "_FIRST_WORD", 0.1)
+    monkeypatch.setattr(watch, "_FIRST_NOTICE", 0.1)
     with LocalCluster(
         n_workers=0, host="127.0.0.1", dashboard_address="127.0.0.1:0", security=security
     ) as theirs:
@@ -148,11 +148,11 @@ def test_a_running_scheduler_with_tls_is_used_and_left_running(tmp_path, monkeyp
         with Client(theirs, set_as_default=False) as other:
             assert other.nthreads() == {}
     with pytest.raises(ClusterError, match="scheduler is lost"):
-        Watch(other).check()
+        WorkerWatch(other).check()
 
 
 def test_a_scheduler_that_is_not_there(tmp_path, monkeypatch):
-    monkeypatch.setattr("dsht.clusters.launch._CONNECT", 0.3)
+    monkeypatch.setattr("dsht.clusters.launch._CONNECT_TIMEOUT", 0.3)
     with socket.socket() as deaf:
         deaf.bind(("127.0.0.1", 0))
         cluster = Cluster.from_table({"address": f"127.0.0.1:{deaf.getsockname()[1]}"}, tmp_path)
@@ -173,7 +173,7 @@ def test_each_system_submits_lists_and_cancels(tmp_path, site, kind, lines):
     running, on_interrupt = site(kind, start="sleep 60"), signal.getsignal(signal.SIGINT)
     keys = {"queue": "long", "account": "uq", "walltime": datetime.time(2, 30), "directives": ["-x"]}
     cluster = batch(tmp_path, kind, prologue=["module load solver"], **keys)
-    queue = Queue(kind, cluster.request, 4, tmp_path, cluster.logs)
+    queue = BatchQueue(kind, cluster.request, 4, tmp_path, cluster.logs)
     number = queue.submit("tls://127.0.0.1:1", "w", [])
     assert queue.alive() == {number} == {job.name for job in running.iterdir()}
     assert {*lines, "module load solver"} <= set((cluster.logs / "job.sh").read_text().splitlines())

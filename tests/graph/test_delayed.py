@@ -1,5 +1,7 @@
 """Campaigns as Dask graphs: dsht's own on local threads, and a round for the user."""
 
+import threading
+
 import dask
 import numpy as np
 import pytest
@@ -77,3 +79,16 @@ def test_a_graph_of_an_earlier_model_is_refused(model):
     campaign.graph(model)
     with pytest.raises(dsht.StoreError, match="changed since this graph was made"):
         stale.compute()
+
+
+def test_a_campaign_leaves_no_thread_behind_even_after_an_interrupt(model):
+    def interrupted(x):
+        raise KeyboardInterrupt
+
+    before = set(threading.enumerate())
+    dsht.learn(model, INPUTS, dsht.Scatter(12), workers=3)
+    with pytest.raises(KeyboardInterrupt):
+        dsht.learn(interrupted, INPUTS, dsht.Scatter(100), workers=3)
+    for thread in set(threading.enumerate()) - before:
+        thread.join(30)
+        assert not thread.is_alive()

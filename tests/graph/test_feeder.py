@@ -44,7 +44,7 @@ def is_in_place(store):
 
 @pytest.mark.parametrize("most_sent", [0, 2**21], ids=["points read", "points sent"])
 def test_rounds_go_out_in_batches(client, tmp_path, monkeypatch, most_sent):
-    monkeypatch.setattr("dsht.graph.backend.MOST_SENT", most_sent)
+    monkeypatch.setattr("dsht.graph.backend.MOST_SENT_COORDINATES", most_sent)
     campaign = dsht.Campaign(INPUTS, dsht.Scatter(110, tolerance=1e-300), tmp_path / "s.zarr")
     model, tally = Counted(tmp_path / "calls.log"), client.cluster.scheduler.plugins["tally"]
     before = set(client.cluster.scheduler.worker_plugins)
@@ -90,7 +90,7 @@ def test_workers_that_never_reach_the_store_work_through_the_driver(client, tmp_
         return attempt(storage, away if "Dask-" in threading.current_thread().name else action)
 
     monkeypatch.setattr(Folder, "_attempt", for_the_driver_only)
-    monkeypatch.setattr("dsht.graph.backend.MOST_SENT", 0)
+    monkeypatch.setattr("dsht.graph.backend.MOST_SENT_COORDINATES", 0)
     model = Counted(tmp_path / "calls.log")
     status = dsht.Campaign(INPUTS, dsht.Scatter(100), tmp_path / "s.zarr").sample(model, client=client)
     assert status.done == len(model.calls) == 100 and is_in_place(tmp_path / "s.zarr")

@@ -6,7 +6,7 @@ import pwd
 import pytest
 
 from dsht import ClusterError
-from dsht.clusters.queues import Queue, Request
+from dsht.clusters.queues import BatchQueue, JobRequest
 
 COMMANDS = {
     "slurm": ("sbatch", "squeue", "scancel"),
@@ -25,7 +25,7 @@ def queue(tmp_path, monkeypatch):
         for name, body in zip(COMMANDS[kind], (submit, listing, ""), strict=True):
             (tmp_path / name).write_text(f'#!/bin/sh\necho {name} "$@" >> calls\n{body}\n')
             (tmp_path / name).chmod(0o755)
-        return Queue(kind, Request(**request), 8, tmp_path, tmp_path)
+        return BatchQueue(kind, JobRequest(**request), 8, tmp_path, tmp_path)
 
     return make
 
@@ -69,7 +69,7 @@ def test_each_cluster_counts_its_own_jobs(queue, tmp_path):
     jobs = [submitted(made), submitted(made)]
     assert made.alive() == {jobs[0]}
     (tmp_path / "dsht-101.err").write_text("no licence")
-    assert made.last_words(jobs[1]) == "no licence"
+    assert made.log_tail(jobs[1]) == "no licence"
 
 
 def test_a_queue_on_another_pbs_server(queue, tmp_path, monkeypatch):

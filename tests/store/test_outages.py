@@ -87,7 +87,7 @@ def test_values_wait_for_the_store_and_the_lease_lives_on(remote, capsys, tmp_pa
     calls, campaign = [], dsht.Campaign(INPUTS, dsht.Scatter(30), remote.url)
 
     def come_back():
-        while not (len(calls) == 30 and getattr(campaign._store.storage.patience, "is_waiting", False)):
+        while not (len(calls) == 30 and getattr(campaign._store.storage.retry_loop, "is_waiting", False)):
             time.sleep(0.01)
         time.sleep(5 * lease.RENEWAL)
         remote.renews = "dsht-lease" in [thread.name for thread in threading.enumerate()]
@@ -108,7 +108,7 @@ def test_requests_that_fail_at_random_change_nothing(remote, monkeypatch, tmp_pa
     storage = campaign._store.storage
     monkeypatch.setattr("dsht.graph.dispatcher.FLUSH_PAUSE", 0)
     monkeypatch.setattr(
-        Flaky, "trouble", lambda: storage.patience and rng.random() < 0.05 and rng.choice(ERRORS)
+        Flaky, "trouble", lambda: storage.retry_loop and rng.random() < 0.05 and rng.choice(ERRORS)
     )
     found = campaign.run(model, workers=2, quick=True)
     assert len(model.calls) == len(set(model.calls)) == dsht.Campaign.open(remote.url).status().done
@@ -140,7 +140,7 @@ def test_a_driver_that_was_replaced_in_the_outage_writes_nothing(remote):
     calls, campaign = [], dsht.Campaign(INPUTS, dsht.Scatter(10), remote.url)
 
     def take_over():
-        while not getattr(campaign._store.storage.patience, "is_waiting", False):
+        while not getattr(campaign._store.storage.retry_loop, "is_waiting", False):
             time.sleep(0.01)
         for name in [name for name in Flaky.store if "/driver-" in name]:
             del Flaky.store[name]
@@ -196,7 +196,7 @@ def test_a_wrong_clock_evicts_only_a_dead_driver(tmp_path, monkeypatch, offset):
         owner |= {"time": time.time() - offset, "renewal": theirs.renewal}
         campaign._store.storage.write(theirs._name, json.dumps(owner).encode())
 
-    theirs._sign, theirs.renewal = sign, 2
+    theirs._write, theirs.renewal = sign, 2
     with theirs:
         with pytest.raises(dsht.StoreError, match="in use by another driver"):
             campaign.sample(sum)

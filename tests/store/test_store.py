@@ -190,7 +190,7 @@ def test_a_driver_on_another_machine_holds_the_store_until_it_falls_silent(store
     with monkeypatch.context() as elsewhere:
         elsewhere.setattr(lease, "this_machine", lambda: "elsewhere")
         theirs = lease.Lease(campaign._store.storage)
-        theirs._sign()
+        theirs._write()
     with pytest.raises(dsht.StoreError, match="in use"):
         campaign.sample(sum)
     monkeypatch.setattr(lease, "EXPIRY", 0)

@@ -1,4 +1,4 @@
-"""Zarr's stores, as a `Storage` opens them. Zarr is imported here, so sampling tasks can do without it."""
+"""Opening Zarr arrays. Only this file imports Zarr, so sampling tasks are spared the import."""
 
 import asyncio
 from collections.abc import Callable
@@ -9,7 +9,7 @@ from zarr.storage import FsspecStore, LocalStore, StorePath, WrapperStore
 
 from dsht.store.access.outage import is_outage
 
-_RETRIES = 3  # chosen
+_RETRIES = 3  # of one request for a chunk; by judgement
 
 
 def local_array(path: Any, name: str, metadata: dict[str, Any]) -> Any:
@@ -18,12 +18,12 @@ def local_array(path: Any, name: str, metadata: dict[str, Any]) -> Any:
 
 def remote_array(url: str, options: Any, timeout: float | None, name: str, metadata: dict[str, Any]) -> Any:
     """A request for a chunk may take `timeout` seconds. After an error the array must be opened anew."""
-    store = _AllOrNone(FsspecStore.from_url(url, dict(options)), timeout)
+    store = _CancellingStore(FsspecStore.from_url(url, dict(options)), timeout)
     return zarr.Array.from_dict(StorePath(store, name), metadata)
 
 
-class _AllOrNone(WrapperStore[Any]):
-    """When one request fails, it ends the others.
+class _CancellingStore(WrapperStore[Any]):
+    """A Zarr store that cancels its other requests when one fails.
 
     Zarr would leave them to their retries, and a late one could put an old chunk over a newer one.
     """
@@ -45,7 +45,7 @@ class _AllOrNone(WrapperStore[Any]):
     async def _request(self, method: Callable[..., Any], *arguments: Any, **keywords: Any) -> Any:
         if self._error is None:
             self._requests.append(
-                request := asyncio.ensure_future(self._tried(method, *arguments, **keywords))
+                request := asyncio.ensure_future(self._with_retries(method, *arguments, **keywords))
             )
             try:
                 return await asyncio.wait_for(request, self._timeout)
@@ -60,8 +60,8 @@ class _AllOrNone(WrapperStore[Any]):
                 self._requests.remove(request)
         raise self._error
 
-    async def _tried(self, method: Callable[..., Any], *arguments: Any, **keywords: Any) -> Any:
-        """Or else a write of many chunks would never get through a link that drops a few requests."""
+    async def _with_retries(self, method: Callable[..., Any], *arguments: Any, **keywords: Any) -> Any:
+        """Without retries, a write of many chunks would never get through a link that drops a few."""
         for _ in range(_RETRIES if self._timeout else 0):
             try:
                 return await method(*arguments, **keywords)

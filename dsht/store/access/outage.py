@@ -1,4 +1,4 @@
-"""A store that cannot be reached: telling that from a refusal, and waiting for it to come back."""
+"""Telling an unreachable store from one that refuses a write, and retrying until it is back."""
 
 import errno
 import logging
@@ -10,8 +10,8 @@ from dsht.errors import Reminder, StoreError, tell
 
 T = TypeVar("T")
 
-LONGEST_OUTAGE = 3600  # seconds for which the driver waits; chosen
-_FULL = {errno.ENOSPC, errno.EDQUOT, errno.EFBIG}
+LONGEST_OUTAGE = 3600  # seconds for which the driver waits; by judgement
+_DISK_FULL = {errno.ENOSPC, errno.EDQUOT, errno.EFBIG}
 _NETWORK = {  # how a mounted network file system fails
     errno.ESTALE,
     errno.ETIMEDOUT,
@@ -21,7 +21,7 @@ _NETWORK = {  # how a mounted network file system fails
     errno.ENETDOWN,
     errno.ENETUNREACH,
 }
-_LASTING = {errno.EINVAL, errno.ENOSYS, errno.EROFS, errno.ENOTDIR, errno.EISDIR, *_FULL}
+_PERMANENT = {errno.EINVAL, errno.ENOSYS, errno.EROFS, errno.ENOTDIR, errno.EISDIR, *_DISK_FULL}
 
 
 class UnwritableStoreError(StoreError):
@@ -32,8 +32,8 @@ class UnreachableStoreError(StoreError):
     """The store does not answer. It may later."""
 
 
-def refusal(address: str, error: OSError) -> UnwritableStoreError:
-    if error.errno in _FULL:
+def unwritable(address: str, error: OSError) -> UnwritableStoreError:
+    if error.errno in _DISK_FULL:
         return UnwritableStoreError(
             f"the disk is full ({error.strerror}), so {address} cannot be written. "
             "Free some space, and the same command carries on"
@@ -42,11 +42,11 @@ def refusal(address: str, error: OSError) -> UnwritableStoreError:
 
 
 def is_outage(error: Exception, is_remote: bool) -> bool:
-    """Each remote file system has errors of its own, so there all count that are not known to last."""
+    """Remote file systems have error types of their own, so any error counts unless known to be permanent."""
     if not isinstance(error, OSError):
         return is_remote and not isinstance(error, ValueError | TypeError | ImportError | MemoryError)
     if is_remote:
-        return not isinstance(error, FileNotFoundError | PermissionError) and error.errno not in _LASTING
+        return not isinstance(error, FileNotFoundError | PermissionError) and error.errno not in _PERMANENT
     return isinstance(error, ConnectionError) or error.errno in _NETWORK
 
 
@@ -56,7 +56,7 @@ def is_worth_logging(record: logging.LogRecord) -> bool:
     return not (isinstance(error, ConnectionError) and "ClientRequest.write_bytes" in record.getMessage())
 
 
-class Patience:
+class RetryLoop:
     """Repeats the driver's requests until the store answers. Each of them is safe to repeat.
 
     Another driver may have taken over meanwhile, so `confirm` is called before a request is repeated.
@@ -64,8 +64,8 @@ class Patience:
 
     def __init__(self, address: str, confirm: Callable[[], None], pause: float) -> None:
         self._address, self._confirm, self._pause = address, confirm, pause
-        self.is_waiting = False  # or was, when it was interrupted
-        self._has_run_out = False
+        self.is_waiting = False  # stays true after an interrupt, so that no further write is tried
+        self._has_given_up = False
 
     def __call__(self, request: Callable[[], T]) -> T:
         reminder = None
@@ -79,7 +79,7 @@ class Patience:
                 raise
             except UnreachableStoreError as error:
                 self.is_waiting, reminder = True, reminder or Reminder(0)
-                if self._has_run_out or reminder.waited >= LONGEST_OUTAGE:
+                if self._has_given_up or reminder.waited >= LONGEST_OUTAGE:
                     self.give_up()
                     raise
                 if span := reminder.due():
@@ -92,4 +92,4 @@ class Patience:
                 return answer
 
     def give_up(self) -> None:
-        self._has_run_out = True
+        self._has_given_up = True

@@ -20,15 +20,15 @@ from urllib.parse import unquote_to_bytes
 import numpy as np
 
 from dsht.errors import StoreError, optional
-from dsht.store.access.outage import Patience, UnreachableStoreError, is_outage, is_worth_logging, refusal
+from dsht.store.access.outage import RetryLoop, UnreachableStoreError, is_outage, is_worth_logging, unwritable
 
 T = TypeVar("T")
 
-# A request that can be repeated or done without gets this long, and more for its size. Both are chosen.
+# All four are by judgement. A request that can be retried or skipped gets _TIMEOUT, and more for its size.
 _TIMEOUT = 10.0  # seconds, unless DSHT_STORE_TIMEOUT is set
 _SLOWEST_LINK = 1e4  # bytes a second
-_REOPENINGS = 5
-_AT_ONCE = 8  # requests; botocore keeps 10 connections
+_REOPENINGS = 5  # of a file with a stale NFS handle
+_AT_ONCE = 8  # concurrent requests; botocore keeps 10 connections
 
 
 class Storage(ABC):
@@ -36,46 +36,46 @@ class Storage(ABC):
 
     address: str
     is_persistent = True  # it outlives this process, and others can reach it
-    timeout = _TIMEOUT  # the pauses in an outage follow it too
-    patience: Patience | None = None  # while a driver holds the store
-    _is_impatient = False
+    timeout = _TIMEOUT  # of a request; the pauses between retries are proportional to it
+    retry_loop: RetryLoop | None = None  # while a driver holds the store
+    _fails_fast = False
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"patience": None}
+        return vars(self) | {"retry_loop": None}
 
     @property
     def identity(self) -> str:
-        """The address, in one spelling."""
+        """The address in canonical form, for comparing stores."""
         return self.address
 
     def is_other_than(self, identity: str) -> bool:
         """Whether this machine can tell for certain that `identity` is another store's."""
         return False
 
-    def impatient(self) -> Self:
+    def fail_fast(self) -> Self:
         """The same storage, for small files: a request has a time limit, and does not wait out an outage."""
         other = copy.copy(self)
-        vars(other)["_is_impatient"] = True
+        vars(other)["_fails_fast"] = True
         return other
 
     @contextmanager
     def waiting_out_outages(self, confirm: Callable[[], None]) -> Iterator[None]:
         """For the driver that holds the store. `confirm` raises if it no longer does."""
-        self.patience = patience = Patience(self.address, confirm, self.timeout / 5)
+        self.retry_loop = retry_loop = RetryLoop(self.address, confirm, self.timeout / 5)
         logging.getLogger("asyncio").addFilter(is_worth_logging)
         try:
             yield
         finally:
-            self.patience = None
-            patience.give_up()
+            self.retry_loop = None
+            retry_loop.give_up()
 
-    def patiently(self, action: Callable[[], T]) -> T:
+    def with_retries(self, action: Callable[[], T]) -> T:
         """Repeats the action through an outage, if a driver holds the store."""
-        return self.patience(action) if self.patience else action()
+        return self.retry_loop(action) if self.retry_loop else action()
 
     def request(self, action: Callable[..., T], *arguments: Any) -> T:
-        """Every access goes through here, so that an outage is never taken for anything else."""
-        return self.patiently(partial(self._attempt, partial(action, *arguments)))
+        """Every access goes through here, so that an outage is never taken for damage or a missing file."""
+        return self.with_retries(partial(self._attempt, partial(action, *arguments)))
 
     def _attempt(self, action: Callable[[], T], reopenings: int = _REOPENINGS) -> T:
         try:
@@ -91,7 +91,7 @@ class Storage(ABC):
 
     @abstractmethod
     def array(self, name: str, metadata: dict[str, Any]) -> Any:
-        """The array that `metadata` describes, to read and write by slices. Making it creates nothing."""
+        """The array that `metadata` describes, to read and write by slices. Opening it writes nothing."""
 
     @abstractmethod
     def names(self, folder: str = "") -> list[str]:
@@ -103,26 +103,26 @@ class Storage(ABC):
 
     @abstractmethod
     def write(self, name: str, contents: bytes) -> None:
-        """All or nothing."""
+        """Replace a file atomically."""
 
     def remove(self, names: list[str]) -> None:
-        """Files that are gone already do not matter."""
+        """Missing files are ignored."""
         self._for_each("_remove", names)
 
     @abstractmethod
     def _remove(self, name: str) -> None: ...
 
     def _for_each(self, method: str, names: list[str]) -> None:
-        """Several at once, since each waits for a disk or a server, and a flush has a file for each task."""
+        """Call a method for each file. Many go in parallel, since each waits for a disk or a server."""
         if len(names) > 2 * _AT_ONCE and self.is_persistent:
-            left, action = set(names), getattr(self.impatient(), method)
+            left, action = set(names), getattr(self.fail_fast(), method)
 
             def perform(name: str) -> None:
                 action(name)
                 left.discard(name)
 
             with ThreadPool(_AT_ONCE) as pool:
-                self.patiently(lambda: pool.map(perform, list(left), -(-len(left) // _AT_ONCE) or 1))
+                self.with_retries(lambda: pool.map(perform, list(left), -(-len(left) // _AT_ONCE) or 1))
         else:
             for name in names:
                 getattr(self, method)(name)
@@ -135,14 +135,16 @@ class Storage(ABC):
 
     @contextmanager
     def writing(self) -> Iterator[None]:
-        """Puts the system's refusals into words."""
+        """Turns an OSError into an UnwritableStoreError."""
         try:
             yield
         except OSError as error:
-            raise refusal(self.address, error) from error
+            raise unwritable(self.address, error) from error
 
 
 class Folder(Storage):
+    """A store on a local or mounted file system."""
+
     def __init__(self, path: str) -> None:
         self.path = Path(os.path.abspath(os.path.expanduser(path)))
         self.address = str(self.path)
@@ -179,7 +181,7 @@ class Folder(Storage):
         self.request(_replace, self.path / name, contents)
 
     def append(self, name: str, contents: bytes, sync: bool) -> None:
-        """Only a folder can. With `sync`, the bytes last through a loss of power."""
+        """Object stores cannot append. With `sync`, the bytes last through a loss of power."""
         self.request(_append, f"{self.address}/{name}", contents, sync)
 
     def _remove(self, name: str) -> None:
@@ -219,6 +221,8 @@ def _append(path: str, contents: bytes, sync: bool, create: int = os.O_CREAT) ->
 
 
 class Remote(Storage):
+    """A store at an fsspec URL."""
+
     def __init__(self, url: str) -> None:
         self.address = url.rstrip("/")
         if "::" in url or "://" not in self.address:
@@ -228,9 +232,9 @@ class Remote(Storage):
         self.timeout, self._is_s3 = _timeout(), url.startswith(("s3://", "s3a://"))
         # With concurrency, s3fs asks for each file's size before it reads it. Ours are small.
         self._options = {"use_listings_cache": False} | ({"max_concurrency": 1} if self._is_s3 else {})
-        self._system()
+        self._file_system()
 
-    def _system(self) -> tuple[Any, str]:
+    def _file_system(self) -> tuple[Any, str]:
         from fsspec.core import url_to_fs
 
         if self._is_s3:
@@ -239,19 +243,19 @@ class Remote(Storage):
                 raise ImportError(f"s3fs {s3fs.__version__} is too old: run `pip install 's3fs>=2024.12'`")
         return url_to_fs(self.address, **self._options)
 
-    def _limit(self, size: int | None) -> float | None:
+    def _time_limit(self, size: int | None) -> float | None:
         """Seconds for a request of up to `size` bytes. None leaves it to the file system's own retries."""
-        is_limited = size is not None and (self._is_impatient or self.patience)
+        is_limited = size is not None and (self._fails_fast or self.retry_loop)
         return self.timeout + (size or 0) / _SLOWEST_LINK if is_limited else None
 
     def _call(self, method: str, name: str, size: int | None, *arguments: Any, **keywords: Any) -> Any:
-        system, root = self._system()
+        system, root = self._file_system()
         if system.async_impl:  # fsspec then cancels the request, and its retries
-            keywords["timeout"] = self._limit(size)
+            keywords["timeout"] = self._time_limit(size)
         path = f"{root}/{name}".rstrip("/")
         return self.request(partial(getattr(system, method), path, *arguments, **keywords))
 
-    def _found(self, method: str, name: str, size: int | None, **keywords: Any) -> Any:
+    def _call_if_exists(self, method: str, name: str, size: int | None, **keywords: Any) -> Any:
         try:
             return self._call(method, name, size, **keywords)
         except FileNotFoundError:
@@ -263,17 +267,17 @@ class Remote(Storage):
         from dsht.store.access.chunks import remote_array
 
         size = 16 * math.prod(metadata["chunk_grid"]["configuration"]["chunk_shape"])
-        return remote_array(self.address, self._options, self._limit(size), name, metadata)
+        return remote_array(self.address, self._options, self._time_limit(size), name, metadata)
 
     def names(self, folder: str = "") -> list[str]:
-        paths = self._found("ls", folder, None, detail=False) or ()
+        paths = self._call_if_exists("ls", folder, None, detail=False) or ()
         return sorted(filter(None, (path.rpartition("/")[2] for path in paths)))
 
     def read(self, name: str) -> bytes | None:
-        return self._found("cat_file", name, 0 if self._is_impatient else None)
+        return self._call_if_exists("cat_file", name, 0 if self._fails_fast else None)
 
     def write(self, name: str, contents: bytes) -> None:
-        if not self._system()[0].async_impl:  # object stores have no folders, and would make a bucket
+        if not self._file_system()[0].async_impl:  # object stores have no folders, and would make a bucket
             self._call("makedirs", name.rpartition("/")[0], 0, exist_ok=True)
         self._call("pipe_file", name, len(contents), contents)
 
@@ -342,7 +346,7 @@ def locate(store: Any) -> Storage:
 
 
 def _path_of(url: str) -> str:
-    """Of a file URL, by RFC 8089. dsht 0.1.0 only dropped "file://", and its stores are still found."""
+    """The path of a file URL, by RFC 8089. A store of dsht 0.1.0, which only cut "file://", comes first."""
     literal, path = url.removeprefix("file://"), url[len("file:") :]
     if os.path.isfile(os.path.join(os.path.expanduser(literal), "zarr.json")):
         return literal
