@@ -47,7 +47,8 @@ def client():
 def start_driver(folder, runs, pause=0, processes=0):
     (folder / "driver.py").write_text(DRIVER)
     arguments = map(str, (folder / "driver.py", folder, runs, pause, processes))
-    environment = os.environ | {"PYTHONPATH": str(Path(__file__).parents[1])}
+    folders = Path(__file__).parents[1], Path(dsht.__file__).parents[1]  # the same dsht as in this process
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join(map(str, folders))}
     return subprocess.Popen([sys.executable, *arguments], env=environment, start_new_session=True)
 
 
