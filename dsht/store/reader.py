@@ -1,10 +1,8 @@
 """Points and values by run number, for the driver and for tasks."""
 
-import math
 import threading
 from collections.abc import Sequence
 from functools import cache, lru_cache
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -18,18 +16,19 @@ from dsht.store.header import OWN, Batch, Header
 from dsht.store.journal import Entry
 from dsht.surrogate.outputs import Outputs
 
-CACHE_BYTES = 2**27
+# These numbers are by judgement.
+CACHE_BYTES = 2**27  # of each reader
 MOST_DERIVATIVES = 2**24  # that a recovery reads
 _FEW_CHUNKS = 4  # a longer range is read at once, and not cached
 
 
 class PointReader:
-    """Reads each batch once, for many threads. A batch whose digest is wrong comes from its second source."""
+    """Reads and caches batches, for many threads. A damaged one is read from its copy, or drawn again."""
 
     def __init__(self, storage: Storage, header: Header, design: Design, bases: Product) -> None:
         self.storage, self.header, self.design, self.bases = storage, header, design, bases
         self._cached = lru_cache(CACHE_BYTES // arrays.CHUNK_BYTES)(self._load)
-        self._factors = cache(self._load)  # which are small, and all needed at once
+        self._factors = cache(self._load)  # factors are small, and all are needed at once
         self._lock = threading.Lock()
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -50,7 +49,7 @@ class PointReader:
         return points
 
     def stored(self, batch: Batch, copy: str = "") -> Points | None:
-        """None if the arrays do not hold it whole."""
+        """A batch as one copy of its arrays has it, or None if that is damaged."""
         specs = self.header.arrays
         parts = [
             arrays.read(self.storage, specs[name], start, stop)[0]
@@ -96,9 +95,9 @@ class ValueReader:
             layout: shared_columns(outputs, layout)
             for layout in {*header.outputs.values(), *(entry.outputs for entry in pending if entry.outputs)}
         }
-        specs = [header.arrays[name] for name in header.outputs]
-        largest = max((16 * math.prod(spec.chunk_shape) for spec in specs), default=1)
-        self._chunk = lru_cache(max(2, CACHE_BYTES // largest))(self._read_chunk)
+        # Values are cached a chunk at a time, since a recovery reads many short ranges.
+        self._step = min([arrays.most_rows(outputs.width), *(header.arrays[n].rows for n in header.outputs)])
+        self._cached = lru_cache(max(2, CACHE_BYTES // (16 * self._step * max(outputs.width, 1))))(self.read)
         self._lock = threading.Lock()
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -109,7 +108,8 @@ class ValueReader:
         values = np.full((stop - start, self.outputs.width), np.nan)
         for name, layout in () if pending_only else self._header.outputs.items():
             if len(self._shared[layout][0]):
-                values = self._overlay(values, np.arange(stop - start), layout, self._rows(name, start, stop))
+                stored = arrays.read(self._storage, self._header.arrays[name], start, stop)[0]
+                values = self._overlay(values, np.arange(stop - start), layout, stored)
         for entry in self._pending:
             if entry.outputs and entry.values is not None and len(self._shared[entry.outputs][0]):
                 inside = (start <= entry.runs) & (entry.runs < stop)
@@ -119,15 +119,31 @@ class ValueReader:
         return values
 
     def rows(self, runs: Array) -> Array:
-        """The same for runs in rising order, a slab at a time."""
-        values, step = np.empty((len(runs), self.outputs.width)), arrays.most_rows(self.outputs.width)
-        for first, last in pairwise(np.flatnonzero(np.diff(runs // step, prepend=-1, append=-1)).tolist()):
-            slab = self.read(int(runs[first]), int(runs[last - 1]) + 1)
-            values = values.astype(np.result_type(values, slab), copy=False)
-            values[first:last] = slab[runs[first:last] - runs[first]]
+        """The same for runs in rising order. Those of one slab are read together."""
+        values, first = np.empty((len(runs), self.outputs.width)), 0
+        slab = arrays.most_rows(self.outputs.width) // self._step * self._step
+        while first < len(runs):
+            last = int(runs.searchsorted((runs[first] // slab + 1) * slab))
+            start, stop = int(runs[first]), int(runs[last - 1]) + 1
+            if stop - start > _FEW_CHUNKS * self._step:
+                block = self.read(start, stop)
+            else:
+                start -= start % self._step
+                block = self._chunks(start, stop)
+            values = values.astype(np.result_type(values, block), copy=False)
+            values[first:last] = block[runs[first:last] - start]
+            first = last
         return values
 
+    def _chunks(self, start: int, stop: int) -> Array:
+        """Whole chunks from `start` on, through the cache. The caller must not change them."""
+        step, total = self._step, self._header.total
+        with self._lock:
+            parts = [self._cached(k, min(k + step, total)) for k in range(start, stop, step)]
+        return parts[0] if len(parts) == 1 else np.concatenate(parts)
+
     def _overlay(self, values: Array, rows: Array, layout: Outputs, new: Array) -> Array:
+        """Copy the numbers in `new`, whose columns are those of `layout`, into these rows of `values`."""
         values = values.astype(np.result_type(values, new), copy=False)
         into, source = self._shared[layout]
         where, new = (rows, new) if layout == self.outputs else (np.ix_(rows, into), new[:, source])
@@ -135,34 +151,20 @@ class ValueReader:
         values[where] = np.where(unknown, values[where], new) if unknown.any() else new
         return values
 
-    def _rows(self, name: str, start: int, stop: int) -> Array:
-        spec = self._header.arrays[name]
-        chunks = range(start // spec.rows, (stop - 1) // spec.rows + 1)
-        if not 0 < len(chunks) <= _FEW_CHUNKS:
-            return arrays.read(self._storage, spec, start, stop)[0]
-        with self._lock:
-            parts = [
-                self._chunk(name, k)[max(start - k * spec.rows, 0) : stop - k * spec.rows] for k in chunks
-            ]
-        return np.concatenate(parts)
-
-    def _read_chunk(self, name: str, chunk: int) -> Array:
-        spec = self._header.arrays[name]
-        return arrays.read(
-            self._storage, spec, chunk * spec.rows, min((chunk + 1) * spec.rows, spec.shape[0])
-        )[0]
-
 
 def shared_columns(one: Outputs, other: Outputs) -> tuple[Array, Array]:
     """The columns, in each, of the outputs that are in both."""
     theirs = set(other)
     names = [output.name for output in one if output in theirs]
-    first, second = (np.r_[(slice(0, 0), *map(side.columns, names))] for side in (one, other))
-    return first, second
+    first, second = np.arange(one.width), np.arange(other.width)
+    return (
+        np.concatenate([first[:0], *(first[one.columns(name)] for name in names)]),
+        np.concatenate([second[:0], *(second[other.columns(name)] for name in names)]),
+    )
 
 
-class Sample:
-    """What a recovery reads: some outputs, in the runs that had values for them when it began."""
+class StoredSample:
+    """The `dsht.design.Sample` of a store: some outputs, in the runs that had values when it was made."""
 
     def __init__(
         self,
@@ -170,11 +172,11 @@ class Sample:
         values: ValueReader,
         runs: Array,
         added: Array,
-        slopes: tuple[ValueReader, Array] | None,
+        derivatives: tuple[ValueReader, Array] | None,
         memo: dict[Any, Any],
     ) -> None:
-        """`slopes` are the reader of the derivatives, and the places in `runs` that have some."""
-        self._points, self._values, self._slopes = points, values, slopes
+        """`derivatives` are the reader of the derivatives, and the positions in `runs` that have some."""
+        self._points, self._values, self._derivatives = points, values, derivatives
         self.outputs, self.runs, self.added = values.outputs, runs, added
         self._used = np.zeros(points.header.total, bool)
         self._used[runs] = True
@@ -191,7 +193,7 @@ class Sample:
         return self._points.points(runs)
 
     def values(self, runs: range | Array) -> Array:
-        """Of runs in rising order."""
+        """The values of runs in rising order."""
         runs = np.arange(runs.start, runs.stop) if isinstance(runs, range) else runs
         values, used = self._values.rows(runs), self._used[runs]
         if (used & ~np.isfinite(values).all(axis=1)).any():
@@ -200,9 +202,9 @@ class Sample:
         return values
 
     def gradients(self) -> Gradients | None:
-        if self._slopes is None:
+        if self._derivatives is None:
             return None
-        reader, rows = self._slopes
+        reader, rows = self._derivatives
         rows = rows[: max(1, MOST_DERIVATIVES // reader.outputs.width)]
         values = reader.rows(self.runs[rows]).reshape(len(rows), -1, self.outputs.width)
         return Gradients(rows, np.where(np.isfinite(values), values, np.nan))
