@@ -116,7 +116,7 @@ class Selection:
         if not (outputs := self.table.state.outputs):
             return
         # Added runs, and runs that failed in part, may lack an output that the model gives.
-        if np.setdiff1d(np.flatnonzero(self._done & ~self.table.added), list(self.table.state.faults())).size:
+        if np.delete(self._done & ~self.table.added, list(self.table.state.faults())).any():
             self.analysis.require_outputs(outputs.names)
         if self.analysis.coarse:
             require_same_shapes(self.analysis.coarse.outputs, outputs)

@@ -36,7 +36,7 @@ single_threaded_blas = _BlasLimit()
 
 @cache
 def _thread_pools(has_scipy: bool) -> Any:
-    """The loaded libraries, looked up again once SciPy is there. SamplingContext may never import it."""
+    """The loaded libraries, looked up again once SciPy is there. Sampling may never import it."""
     from threadpoolctl import ThreadpoolController
 
     return ThreadpoolController()

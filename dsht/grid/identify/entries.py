@@ -54,12 +54,14 @@ def entries(samples: GridSamples, j: int, sweep: Sweep) -> PartialSupport:
     exact = exact and not (is_present & (sizes < _GAP * rounding)).any() and is_present.sum() <= MOST_DENSE
     if not exact and (wanted := _wanted(samples, j, view, line, values[points], sweep)):
         return PartialSupport.nothing(1, mixtures, wanted)
-    # Without spare runs, the smaller entries stand for the noise.
-    deviations = np.sqrt(np.broadcast_to(line.variances, sizes.shape))
-    noise = line.noise if line.noise is not None else 2 * np.quantile(np.append(sizes / deviations, 0), 0.25)
-    errors = np.full(len(sizes), rounding) if exact else np.maximum(noise * deviations, rounding)
-    if is_adaptive and not exact:
-        is_present &= ~(sizes**2 <= _SIGNIFICANT * errors**2)
+    errors = np.full(len(sizes), rounding)
+    if not exact:
+        deviations = np.sqrt(np.broadcast_to(line.variances, sizes.shape))
+        # Without spare runs, the smaller entries stand for the noise.
+        noise = 2 * np.quantile(np.append(sizes / deviations, 0), 0.25) if line.noise is None else line.noise
+        errors = np.maximum(noise * deviations, rounding)
+        if is_adaptive:
+            is_present &= ~(sizes**2 <= _SIGNIFICANT * errors**2)
     is_present |= basis.is_discrete and not is_adaptive  # an entry may have cancelled at every anchor
     most = None if exact or np.isnan(sizes).any() else 2 * samples.sparsity
     kept = np.argsort(-sizes, kind="stable")[:most]
@@ -120,7 +122,7 @@ def _transformed(
     last = max(k for k, block in enumerate(view.blocks) if block.role == Role.ENTRY)
     start, block = sum(one.points for one in view.blocks[:last]), view.blocks[last]
     own = np.arange(start, start + block.points)
-    spare = np.setdiff1d(usable, own)
+    spare = usable[(usable < start) | (usable >= start + block.points)]
     is_whole = len(usable) - len(spare) == len(own)
     if block.prime:
         limit = 2 * (samples.grid.sparsity or block.prime)

@@ -86,7 +86,8 @@ def _solved(
     limit = min(MOST_DENSE, max(len(left.indices), len(right.indices)) + len(whole) // 3)
     guess, sum_errors = pairing.guess(), np.full(len(pairing.sums), unit * at_anchor)
     chosen = pairing.solved(unit * pairing.sizes, sum_errors, guess, limit, floor)
-    if not chosen.exact or 0 < _cycles(pairing, chosen.pairs) > len(whole) - SPARE_EQUATIONS:
+    spare = max(len(whole) - SPARE_EQUATIONS, 0)
+    if not chosen.exact or (len(chosen.pairs) > spare and _cycles(pairing, chosen.pairs) > spare):
         return None
     found = pairing.found(chosen, samples.floor)
     return found._replace(errors=np.maximum(found.errors, np.median(np.append(left.errors, right.errors))))
@@ -100,8 +101,8 @@ def _solved_rest(
     known = pairing.bases.combine(pairing.nodes, matched.indices, matched.values / matched.factors[:, None])
     rest = replace(
         pairing,
-        left=left.only(np.setdiff1d(np.arange(len(left.indices)), p)),
-        right=right.only(np.setdiff1d(np.arange(len(right.indices)), q)),
+        left=left.only(np.delete(np.arange(len(left.indices)), p)),
+        right=right.only(np.delete(np.arange(len(right.indices)), q)),
         values=pairing.values - known,
     )
     found = _solved(samples, rest, whole, max(matched.errors, default=0))

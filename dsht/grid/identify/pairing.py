@@ -119,7 +119,7 @@ def matches(left: PartialSupport, right: PartialSupport) -> tuple[Array, Array]:
     """
     if not len(left.values) or not len(right.values):
         return np.zeros(0, int), np.zeros(0, int)
-    ours, theirs = (np.nan_to_num(projected(side.values), nan=0) for side in (left, right))
+    ours, theirs = (np.where(np.isnan(key), 0, key) for key in map(projected, (left.values, right.values)))
     q, p = _nearest(theirs, ours), np.arange(len(ours))
     slack = 3 * (left.errors + right.errors[q])
     gaps, sizes = np.abs(left.values - right.values[q]).max(axis=1), np.abs(left.values).max(axis=1)
