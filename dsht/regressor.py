@@ -9,7 +9,7 @@ from dsht.basis import Array, Choice
 from dsht.campaign import fit
 from dsht.errors import optional
 from dsht.inputs import Correlated
-from dsht.inputs.observed import observed_inputs
+from dsht.inputs.declared import observed_inputs
 
 if not TYPE_CHECKING:
     optional("sklearn", "sklearn")

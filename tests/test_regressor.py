@@ -26,7 +26,7 @@ def runs():
 @pytest.mark.filterwarnings("ignore::dsht.errors.DshtWarning")
 @parametrize_with_checks([dsht.Regressor()])
 def test_the_librarys_own_checks(estimator, check, monkeypatch):
-    # They test the interface, for which first stages and a long search only cost time.
+    # They test the interface, for which Gaussian processes and a long search only cost time.
     monkeypatch.setattr("dsht.regressor.fit", partial(dsht.fit, quick=True, workers=1))
     monkeypatch.setattr("dsht.regression.search.models.EARLY", 1)
     monkeypatch.setattr("dsht.regression.search.models.LATE", 2)

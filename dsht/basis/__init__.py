@@ -6,18 +6,3 @@ from dsht.basis.empirical import Empirical
 from dsht.basis.polynomials import Legendre, Polynomials
 from dsht.basis.product import Product
 from dsht.basis.trigonometric import Chebyshev, Cosine, Fourier, Trigonometric
-
-__all__ = [
-    "Array",
-    "Basis",
-    "Chebyshev",
-    "Choice",
-    "Cosine",
-    "Empirical",
-    "Fixed",
-    "Fourier",
-    "Legendre",
-    "Polynomials",
-    "Product",
-    "Trigonometric",
-]

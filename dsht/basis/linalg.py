@@ -1,12 +1,19 @@
 """Array arithmetic that the grid and the regression share, for real and complex values."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from dsht.basis.base import Array
 
+BATCH_VALUES = 2**21  # entries of one slice of a matrix that is too large to hold
 _LAPACK_SIZE = 64  # triangles up to this size are inverted by LAPACK
+
+
+def batches(count: int, width: int) -> Iterator[slice]:
+    """Slices of `count` rows, each small enough to hold with `width` columns."""
+    step = max(1, BATCH_VALUES // max(width, 1))
+    return (slice(start, min(start + step, count)) for start in range(0, count, step))
 
 
 def squared(values: Array) -> Array:

@@ -7,9 +7,8 @@ import numpy as np
 from dsht.basis.base import Array, Basis
 from dsht.basis.choice import Choice
 from dsht.basis.copula import Copula
+from dsht.basis.linalg import batches
 from dsht.basis.trigonometric import Fourier, fourier_modes
-
-BATCH_VALUES = 2**21  # entries of one slice of a matrix that is too large to hold
 
 
 class Product(Sequence[Basis]):
@@ -133,9 +132,3 @@ class Product(Sequence[Basis]):
     def conjugates(self, indices: Array) -> Array:
         """The index of each term's complex conjugate: frequencies change sign."""
         return np.where(self.is_fourier, -indices, indices)
-
-
-def batches(count: int, width: int) -> Iterator[slice]:
-    """Slices of `count` rows, each small enough to hold with `width` columns."""
-    step = max(1, BATCH_VALUES // max(width, 1))
-    return (slice(start, min(start + step, count)) for start in range(0, count, step))

@@ -22,8 +22,7 @@ from dsht.result import Expansion
 from dsht.store import Damaged, Entry, locate, read_root
 from dsht.store.reader import shared_columns
 from dsht.store.results import RESULT, read_result
-from dsht.surrogate.outputs import Outputs
-from dsht.surrogate.record import RunData
+from dsht.surrogate import Outputs, RunData
 
 
 def learn(

@@ -11,7 +11,7 @@ from dsht.inputs import Inputs
 from dsht.statistics.series import Series, parts_of
 from dsht.store import Header, Storage, locate, read_root
 from dsht.store.results import RESULT, read_result, write_result
-from dsht.surrogate.record import Parts
+from dsht.surrogate import Parts
 
 COARSE = "coarse"  # the group
 

@@ -11,7 +11,7 @@ from dsht.inputs import Inputs
 from dsht.store import Entry, RunTable
 from dsht.store.journal import joined
 from dsht.store.state import conflict
-from dsht.surrogate.outputs import Outputs
+from dsht.surrogate import Outputs
 
 _DIGITS = 1e-5  # how far a point may be off after a trip through a text file,
 _OF_SPREAD = 1e-3  # unless that is a real part of the input's range

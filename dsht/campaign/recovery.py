@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from dsht.basis import Array
-from dsht.basis.product import batches
+from dsht.basis.linalg import batches
 from dsht.campaign.changes import has_runs_of_its_model
 from dsht.design import FEWEST_RUNS, Analysis, Design, Recovery, Sample, Schedule
 from dsht.design.coarse import require_same_shapes
@@ -23,11 +23,9 @@ from dsht.statistics.accuracy import USABLE
 from dsht.statistics.moments import moment_warnings
 from dsht.store import RunTable
 from dsht.store.reader import shared_columns
-from dsht.surrogate import Fitted, Note
+from dsht.surrogate import Failure, Fitted, Note, Outputs, Parts, Record, RunData
 from dsht.surrogate.derivatives import derivatives_of
 from dsht.surrogate.notes import about, worded
-from dsht.surrogate.outputs import Outputs
-from dsht.surrogate.record import Failure, Parts, Record, RunData
 from dsht.version import __version__
 
 MOST_KEPT = 2**24  # numbers, up to which a campaign's result carries a copy of its runs

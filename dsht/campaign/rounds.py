@@ -27,7 +27,7 @@ from dsht.graph.progress import progress_bar
 from dsht.models import Model, Setting, as_model
 from dsht.store import Folder, ModelVersion, RunTable, StoreWriter, UnwritableStoreError
 from dsht.store.rate import noting_rate
-from dsht.surrogate.record import Parts
+from dsht.surrogate import Parts
 
 
 @dataclass(frozen=True)

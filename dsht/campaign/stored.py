@@ -23,7 +23,7 @@ from dsht.regression.design import Scatter
 from dsht.store import Folder, Header, RunTable, Storage, StoreWriter, read_header
 from dsht.store.groups import FORMAT
 from dsht.store.results import RESULT, read_result, write_result
-from dsht.surrogate.record import Parts
+from dsht.surrogate import Parts
 from dsht.version import __version__
 
 DESIGNS: dict[str, Any] = {design.kind: design for design in (Grid, Scatter)}

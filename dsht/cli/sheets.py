@@ -12,7 +12,7 @@ from dsht.errors import listing
 from dsht.inputs import Inputs
 from dsht.report.frames import NOT_ORTHONORMAL, index_columns
 from dsht.statistics.series import Series, parts_of
-from dsht.surrogate.outputs import Outputs
+from dsht.surrogate import Outputs
 from dsht.tables.names import run_label
 from dsht.tables.writing import Cell, Sheet, distinct
 

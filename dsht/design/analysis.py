@@ -11,8 +11,7 @@ from dsht.basis import Array
 from dsht.design.coarse import counterparts, digest
 from dsht.errors import listing, suggestion
 from dsht.statistics.series import Series
-from dsht.surrogate.outputs import Outputs
-from dsht.surrogate.record import Parts
+from dsht.surrogate import Outputs, Parts
 
 
 @dataclass(frozen=True)

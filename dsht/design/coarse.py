@@ -9,9 +9,7 @@ from dsht.basis import Basis, Choice, Fixed, Product
 from dsht.basis.description import Absent, agree, describe
 from dsht.errors import listing
 from dsht.inputs import Inputs
-from dsht.surrogate import Fitted, Validation
-from dsht.surrogate.outputs import Outputs
-from dsht.surrogate.record import Parts
+from dsht.surrogate import Fitted, Outputs, Parts, Validation
 
 _LEVELS = np.array([0.001, 0.02, 0.137, 0.29, 0.462, 0.63, 0.819, 0.97, 0.999])
 

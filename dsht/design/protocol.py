@@ -9,8 +9,7 @@ from dsht.design.analysis import Analysis
 from dsht.design.steps import Schedule, Steps
 from dsht.errors import finite_number
 from dsht.inputs import Inputs
-from dsht.surrogate import Fitted, Note
-from dsht.surrogate.outputs import Outputs
+from dsht.surrogate import Fitted, Note, Outputs
 
 FEWEST_RUNS = 3  # for any fit
 

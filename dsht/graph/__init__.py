@@ -1,1 +1,1 @@
-"""SamplingContext and recovery as Dask graphs, on local threads or on a cluster."""
+"""Sampling and recovery as Dask graphs, on local threads or on a cluster."""

@@ -12,9 +12,8 @@ from dsht.basis import Array
 from dsht.design import Compute, Key, Steps
 from dsht.errors import whole_number
 from dsht.graph.dispatcher import Advance, Dispatcher
-from dsht.graph.fusion import fused, task_size
 from dsht.graph.progress import progress_bar
-from dsht.graph.steps import key_of, tasks_of
+from dsht.graph.steps import fused, key_of, task_size, tasks_of
 from dsht.graph.task import SamplingContext, TaskContext
 from dsht.graph.threads import on_threads
 from dsht.models import Model

@@ -18,7 +18,7 @@ from dsht.models.reasons import describe
 from dsht.store import Entry, JournalFile, PointReader, UnreachableStoreError, locate
 from dsht.store.groups import is_there
 from dsht.store.journal import joined
-from dsht.surrogate.outputs import Outputs
+from dsht.surrogate import Outputs
 
 T = TypeVar("T")
 

@@ -6,8 +6,8 @@ from typing import Any, TypeAlias
 
 from dsht.basis import Array, Product
 from dsht.design import Compute, Cost, Steps
-from dsht.grid.estimate.audit import Audited, result_steps
 from dsht.grid.estimate.coefficients import Estimate, nothing
+from dsht.grid.estimate.result import Audited, result_steps
 from dsht.grid.layout.blocks import Layout
 from dsht.grid.samples import GridSamples
 from dsht.grid.settings import Settings

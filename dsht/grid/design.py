@@ -25,8 +25,7 @@ from dsht.errors import ModelError
 from dsht.grid.adaptive import FIRST_RUNS, AdaptiveGrid, is_unfinished
 from dsht.grid.cosamp import Variant
 from dsht.grid.fixed import FixedGrid
-from dsht.grid.layout.blocks import Block, Layout, Role
-from dsht.grid.layout.points import GridPoints, varying_bases, varying_inputs
+from dsht.grid.layout.blocks import Block, GridPoints, Layout, Role, varying_bases, varying_inputs
 from dsht.grid.published import Published
 from dsht.grid.samples import GridSamples
 from dsht.grid.settings import SET_BY_HAND, Settings

@@ -6,8 +6,7 @@ import numpy as np
 from scipy.linalg import get_lapack_funcs
 
 from dsht.basis import Array
-from dsht.basis.linalg import adjoint_times, inverse_cholesky, invert_lower, row_squares
-from dsht.basis.product import batches
+from dsht.basis.linalg import adjoint_times, batches, inverse_cholesky, invert_lower, row_squares
 
 DEPENDENT = 1e-11  # a column with a smaller squared share outside the others' span adds nothing
 

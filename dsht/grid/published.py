@@ -10,9 +10,8 @@ import math
 import numpy as np
 
 from dsht.basis import Array, Chebyshev, Legendre, Product
-from dsht.basis.linalg import rms_norm, row_squares
-from dsht.basis.product import batches
-from dsht.design.steps import Key, Step, Steps
+from dsht.basis.linalg import batches, rms_norm, row_squares
+from dsht.design import Key, Step, Steps
 from dsht.grid.estimate.coefficients import Estimate, exact_coefficients, union
 from dsht.grid.fixed import FixedGrid
 from dsht.grid.identify.greedy import NEARLY_EXACT

@@ -7,8 +7,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from dsht.basis import Array, Product
-from dsht.basis.linalg import added_up, distinct_rows
-from dsht.basis.product import batches
+from dsht.basis.linalg import added_up, batches, distinct_rows
 from dsht.grid.layout.blocks import Block, Layout, Role
 from dsht.grid.layout.budget import terms_in
 from dsht.grid.settings import Settings

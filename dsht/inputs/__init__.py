@@ -2,5 +2,3 @@
 
 from dsht.inputs.correlated import Correlated
 from dsht.inputs.declared import Inputs
-
-__all__ = ["Correlated", "Inputs"]

@@ -7,8 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from dsht.basis.base import Array, Fixed
-from dsht.basis.choice import Choice
+from dsht.basis import Array, Choice, Fixed
 from dsht.basis.copula import Copula
 from dsht.errors import finite_number, listing, suggestion, whole_number
 

@@ -8,18 +8,18 @@ from typing import Any
 
 import numpy as np
 
-from dsht.basis.base import MAX_TABULATED_SIZE, Array, Basis, Fixed
-from dsht.basis.choice import Choice, Label
+from dsht.basis import Array, Basis, Choice, Fixed, Legendre, Polynomials, Product
+from dsht.basis.base import MAX_TABULATED_SIZE
+from dsht.basis.choice import Label
 from dsht.basis.copula import Copula
 from dsht.basis.description import agree, describe, restore
 from dsht.basis.marginal import Marginal, is_distribution
-from dsht.basis.polynomials import Legendre, Polynomials
-from dsht.basis.product import Product
 from dsht.errors import finite_number, listing, suggestion, whole_number
 from dsht.inputs.correlated import Correlated, estimated, named_entries
 
 MAX_INPUTS = 10_000
 _ROUNDING = 1e-6  # relative error of a value that went through a file or single precision, by judgement
+FEW_LEVELS = 20  # a column with fewer distinct values gets a smaller basis; by judgement
 
 
 @dataclass(frozen=True, eq=False)
@@ -266,3 +266,22 @@ def _check_orthonormal(basis: Basis) -> None:
             f"the basis is not orthonormal under its own quantile function: the mean of "
             f"T_{indices[i]}·T_{indices[k]} is {gram[i, k]:.3g}, not {int(i == k)}"
         )
+
+
+def observed_inputs(points: Array) -> list[object]:
+    """One declaration for each column of `(runs, inputs)`. Missing values are passed over."""
+    return [_spanning(column[np.isfinite(column)], j) for j, column in enumerate(np.asarray(points, float).T)]
+
+
+def _spanning(values: Array, column: int) -> object:
+    from scipy import stats
+
+    levels = np.unique(values)
+    if not len(levels):
+        raise ValueError(f"column {column + 1} of the points holds no number, so it has no range")
+    low, high = float(levels[0]), float(levels[-1])
+    if high - low <= 8 * np.finfo(float).eps * max(abs(low), abs(high)):
+        return Fixed(low)
+    if len(levels) < FEW_LEVELS:  # on k levels, degrees from k on cannot be told from lower ones
+        return Legendre(len(levels), low, high)
+    return stats.uniform(low, high - low)

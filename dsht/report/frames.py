@@ -9,7 +9,7 @@ from dsht.basis import Array
 from dsht.errors import optional, suggestion
 from dsht.report.quantity import quantities
 from dsht.statistics.series import Series, parts_of
-from dsht.surrogate.outputs import Outputs
+from dsht.surrogate import Outputs
 from dsht.tables.writing import distinct
 
 NOT_ORTHONORMAL = (

@@ -17,7 +17,7 @@ from dsht.basis.marginal import Marginal
 from dsht.basis.recurrence import Recurrence
 from dsht.errors import warn
 from dsht.statistics.accuracy import pooled_error
-from dsht.surrogate.record import Parts
+from dsht.surrogate import Parts
 from dsht.version import __version__
 from dsht.wording import counted, number
 

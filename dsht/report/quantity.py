@@ -10,8 +10,7 @@ from dsht.basis.choice import Label
 from dsht.statistics.accuracy import pooled_error, reported
 from dsht.statistics.series import Series, main_effect, parts_of, pooled_sobol
 from dsht.statistics.sobol import Sobol, shapley_effects
-from dsht.surrogate import Fitted
-from dsht.surrogate.outputs import Output, Outputs
+from dsht.surrogate import Fitted, Output, Outputs
 from dsht.wording import beside, number
 
 

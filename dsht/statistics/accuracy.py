@@ -5,8 +5,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from dsht.basis import Array
-from dsht.surrogate import Fitted, Note
-from dsht.surrogate.outputs import Output, Outputs
+from dsht.surrogate import Fitted, Note, Output, Outputs
 from dsht.wording import number, shown
 
 # The limits of `error` for each verdict. They are conventions.

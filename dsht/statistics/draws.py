@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from dsht.basis import Array
-from dsht.basis.product import batches
-from dsht.surrogate.record import Parts
+from dsht.basis.linalg import batches
+from dsht.surrogate import Parts
 
 HELD_VALUES = 2**24  # 128 MB. A quantile needs all of one output's samples at once, so this limits them.
 FARTHEST = 8.2  # the normal score of 1 - 1e-16, the last float below 1

@@ -18,13 +18,11 @@ from statistics import NormalDist
 import numpy as np
 
 from dsht.basis import Array
-from dsht.basis.linalg import row_squares
-from dsht.basis.product import batches
+from dsht.basis.linalg import batches, row_squares
 from dsht.errors import finite_number, listing
 from dsht.inputs import Inputs
 from dsht.statistics.accuracy import EXACT
-from dsht.surrogate import Validation
-from dsht.surrogate.record import Parts
+from dsht.surrogate import Parts, Validation
 from dsht.surrogate.scaling import LAST_BITS
 
 FAR_TAIL = 1e-6  # where an input has no bound, its range ends with this probability beyond

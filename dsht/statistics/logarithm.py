@@ -3,8 +3,7 @@
 import numpy as np
 
 from dsht.basis import Array
-from dsht.basis.linalg import squared
-from dsht.basis.product import batches
+from dsht.basis.linalg import batches, squared
 from dsht.statistics.accuracy import EXACT
 from dsht.surrogate import Exponential, Fitted, Outputs, Validation
 from dsht.surrogate.posterior import Posterior

@@ -18,9 +18,7 @@ from dsht.statistics.moments import decompositions
 from dsht.statistics.sobol import Sobol, pooled, shapley_effects
 from dsht.statistics.tails import exceedances, quantiles
 from dsht.statistics.under import under
-from dsht.surrogate import Surrogate
-from dsht.surrogate.outputs import Axis, Outputs
-from dsht.surrogate.record import Failure, Parts
+from dsht.surrogate import Axis, Failure, Outputs, Parts, Surrogate
 
 USUAL_VALUES = 500_000_000  # samples times outputs, unless the user asks for more: some seconds' work
 FEWEST_SAMPLES = 10_000

@@ -11,7 +11,7 @@ import numpy as np
 from dsht.basis import Array
 from dsht.inputs import Inputs
 from dsht.statistics.decomposition import Decomposition
-from dsht.surrogate.outputs import Outputs
+from dsht.surrogate import Outputs
 from dsht.wording import text_table
 
 MOST_PAIRS = 2**25  # inputs² times outputs: 256 MB

@@ -13,7 +13,7 @@ from dsht.basis import Array
 from dsht.errors import listing
 from dsht.statistics.accuracy import EXACT, USABLE, reported, weak_entries
 from dsht.statistics.draws import Draws
-from dsht.surrogate.record import Parts
+from dsht.surrogate import Parts
 from dsht.wording import shown
 
 ENOUGH = 100  # plain samples in a tail, which give its probability to 10%

@@ -10,22 +10,3 @@ from dsht.store.reader import PointReader
 from dsht.store.results import save_result
 from dsht.store.table import RunTable
 from dsht.store.writer import StoreWriter
-
-__all__ = [
-    "Damaged",
-    "Entry",
-    "Folder",
-    "Header",
-    "JournalFile",
-    "ModelVersion",
-    "PointReader",
-    "RunTable",
-    "Storage",
-    "StoreWriter",
-    "UnreachableStoreError",
-    "UnwritableStoreError",
-    "locate",
-    "read_header",
-    "read_root",
-    "save_result",
-]

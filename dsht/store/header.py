@@ -6,7 +6,7 @@ from typing import Any
 
 from dsht.store.arrays import ArraySpec
 from dsht.store.groups import FORMAT
-from dsht.surrogate.outputs import Outputs
+from dsht.surrogate import Outputs
 
 POINTS, COPY, VALUES, REASONS, PROVENANCE = "points", "_copy", "values", "reasons", "provenance"
 OWN = "design"  # the origin of the points that the campaign's design proposed

@@ -18,7 +18,7 @@ from dsht.basis import Array
 from dsht.store.access.storage import Folder, Storage
 from dsht.store.groups import JOURNAL
 from dsht.store.header import UNKNOWN
-from dsht.surrogate.outputs import Outputs
+from dsht.surrogate import Outputs
 
 SYNC_SECONDS = 1.0  # of model time, from which runs are worth an fsync; by judgement
 _UPLOAD_PAUSE = 0.05  # seconds: quicker runs share an upload; by judgement

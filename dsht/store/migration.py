@@ -16,7 +16,7 @@ from dsht.store.arrays import ArraySpec
 from dsht.store.groups import FORMAT, Damaged, read_root
 from dsht.store.header import POINTS, REASONS, UNKNOWN, VALUES, Batch, Header, ModelVersion
 from dsht.store.reader import PointReader
-from dsht.surrogate.outputs import Outputs
+from dsht.surrogate import Outputs
 
 _FACTORS = {"grid": ("blocks", "nodes", "anchors")}  # by design; the others' points were listed
 

@@ -14,7 +14,7 @@ from dsht.store.access.storage import Storage
 from dsht.store.groups import Damaged
 from dsht.store.header import OWN, Batch, Header
 from dsht.store.journal import Entry
-from dsht.surrogate.outputs import Outputs
+from dsht.surrogate import Outputs
 
 # These numbers are by judgement.
 CACHE_BYTES = 2**27  # of each reader

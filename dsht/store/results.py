@@ -13,9 +13,7 @@ from dsht.store import arrays
 from dsht.store.access.storage import Folder, Storage, locate
 from dsht.store.arrays import ArraySpec
 from dsht.store.groups import METADATA, Damaged, inside, read_group, read_root, write_group
-from dsht.surrogate import Fitted, Note, Surrogate, Validation
-from dsht.surrogate.outputs import Outputs
-from dsht.surrogate.record import Failure, Parts, Record, RunData
+from dsht.surrogate import Failure, Fitted, Note, Outputs, Parts, Record, RunData, Surrogate, Validation
 
 RESULT = "result"
 _SURROGATE = {"indices": ("term", "input"), "coefficients": ("term", "column"), "is_log": ("column",)}

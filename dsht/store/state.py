@@ -9,7 +9,7 @@ import numpy as np
 from dsht.basis import Array
 from dsht.store.header import UNKNOWN
 from dsht.store.journal import Entry
-from dsht.surrogate.outputs import Axis, Derivative, Output, Outputs
+from dsht.surrogate import Axis, Derivative, Output, Outputs
 
 
 class RunState:

@@ -16,8 +16,7 @@ from dsht.store.journal import Entry
 from dsht.store.migration import read_header
 from dsht.store.reader import PointReader, StoredSample, ValueReader
 from dsht.store.state import RunState
-from dsht.surrogate.outputs import Outputs
-from dsht.surrogate.record import Failure
+from dsht.surrogate import Failure, Outputs
 
 FINISHED, SURPLUS = "runs-", "surplus-"  # how the names of journal files start
 

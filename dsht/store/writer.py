@@ -24,7 +24,7 @@ from dsht.store.migration import specs_for_migration
 from dsht.store.reader import digest_of, shared_columns
 from dsht.store.spool import Spool
 from dsht.store.table import FINISHED, SURPLUS, RunTable
-from dsht.surrogate.outputs import Outputs
+from dsht.surrogate import Outputs
 
 # A damaged chunk costs its runs, so those of a costly model are spread over many. Each chunk takes about
 # half a millisecond to write, so a model that is about as quick gets few.

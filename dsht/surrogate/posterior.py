@@ -7,8 +7,7 @@ neighbours, which stand for the terms that the runs could not find.
 import numpy as np
 
 from dsht.basis import Array, Product
-from dsht.basis.linalg import distinct_rows, inverse_cholesky, largest, row_squares
-from dsht.basis.product import batches
+from dsht.basis.linalg import batches, distinct_rows, inverse_cholesky, largest, row_squares
 
 # Set on the development part of `workflows/benchmarks/honesty.py`.
 NEIGHBOUR_SHARE = 0.1  # a neighbour's prior variance, over that of the term that it extends

@@ -5,8 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dsht.basis import Array
-from dsht.basis.linalg import root_mean_square
-from dsht.basis.product import batches
+from dsht.basis.linalg import batches, root_mean_square
 
 ROUNDING = 2e-13  # of the standard deviation, about 1,000 ulps: what a model and a fit may lose together
 LAST_BITS = 8 * np.finfo(float).eps  # of a value: the rounding of a few operations

@@ -8,8 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dsht.basis import Array
-from dsht.basis.linalg import root_mean_square
-from dsht.basis.product import batches
+from dsht.basis.linalg import batches, root_mean_square
 from dsht.surrogate.base import Chaos, Exponential, Surrogate
 from dsht.surrogate.scaling import LAST_BITS, is_constant
 from dsht.surrogate.terms import Terms

@@ -9,7 +9,7 @@ from itertools import filterfalse, islice
 import numpy as np
 
 from dsht.basis import Array, Choice
-from dsht.basis.product import batches
+from dsht.basis.linalg import batches
 from dsht.errors import listing, suggestion
 from dsht.tables.labels import coordinates
 from dsht.tables.names import Header

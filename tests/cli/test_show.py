@@ -6,7 +6,7 @@ from scipy import stats
 from surrogate.planted import planted, projected
 
 from dsht import Legendre
-from dsht.surrogate.outputs import Axis, Output, Outputs
+from dsht.surrogate import Axis, Output, Outputs
 
 OUTPUTS = Outputs((Output("p"), Output("v", (2,), Axis("t", (0.0, 0.5))), Output("u", (2, 1))))
 

@@ -8,7 +8,7 @@ import pytest
 from surrogate.planted import planted
 
 from dsht import Legendre, load
-from dsht.surrogate.outputs import Output, Outputs
+from dsht.surrogate import Output, Outputs
 
 RELEASED = Path(__file__).parents[1] / "store" / "format-1"
 

@@ -7,7 +7,7 @@ from planted import Planted
 
 import dsht
 from dsht.design import Step
-from dsht.graph.fusion import fused, task_size
+from dsht.graph.steps import fused, task_size
 
 
 def traced(calls, key, *earlier):

@@ -14,7 +14,7 @@ from dsht.models.command import dakota
 from dsht.models.command.decoder import Decoder
 from dsht.models.readers import blocks, csv_values, json_values, patterns
 from dsht.models.readers.rules import Rule
-from dsht.surrogate.outputs import Outputs
+from dsht.surrogate import Outputs
 
 STEPS = """
  displacements (vx,vy,vz) for set TIP and time  0.1000000E+01

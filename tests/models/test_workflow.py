@@ -16,7 +16,7 @@ def test_the_executable_workflow(tmp_path, monkeypatch):
     for name in ("campaign.toml", "fin.py", "fin.in"):
         shutil.copy(WORKFLOW / name, tmp_path)
     with (tmp_path / "campaign.toml").open("a") as file:
-        file.write("[analysis]\nquick = true\n")  # the first stages would take most of this test's time
+        file.write("[analysis]\nquick = true\n")  # the Gaussian processes would take most of this test's time
     monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
     result = run_as_json(tmp_path / "campaign.toml")
 

@@ -125,7 +125,7 @@ def test_bad_gradients_are_refused(runs, gradients, words):
         dsht.fit(*runs[:2], [UNIFORM] * 3, gradients=gradients)
 
 
-def test_gradients_give_a_first_stage_its_directions():
+def test_gradients_give_a_gaussian_process_its_directions():
     rng = np.random.default_rng(0)
     along, (x, unseen) = rng.standard_normal(20) / 4, np.split(rng.standard_normal((530, 20)), [30])
     values, truth = (np.sin(points @ along) + (points @ along) ** 2 / 3 for points in (x, unseen))

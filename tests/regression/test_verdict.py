@@ -14,8 +14,8 @@ from dsht.regression.analysis import Observations, analyse
 from dsht.regression.design import Scatter
 from dsht.regression.diagnostics.identifiability import gaps
 from dsht.regression.diagnostics.points import point_warnings
+from dsht.surrogate import Outputs
 from dsht.surrogate.notes import worded
-from dsht.surrogate.outputs import Outputs
 
 pytestmark = pytest.mark.filterwarnings("ignore::dsht.DshtWarning")
 

@@ -8,8 +8,7 @@ from scipy import stats
 from surrogate.planted import ISHIGAMI_INPUTS, ishigami, planted, projected, with_runs
 
 from dsht import Fourier, Legendre
-from dsht.surrogate.outputs import Output, Outputs
-from dsht.surrogate.record import Failure
+from dsht.surrogate import Failure, Output, Outputs
 
 MARKUP = [
     "<script>document.title='ran'</script>",

@@ -11,7 +11,7 @@ from surrogate.planted import planted
 
 from dsht import Correlated, Legendre, Scatter, learn
 from dsht.cli.sheets import coefficients_sheet, indices_sheet
-from dsht.surrogate.outputs import Output, Outputs
+from dsht.surrogate import Output, Outputs
 
 
 def pair():

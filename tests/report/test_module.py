@@ -13,8 +13,7 @@ from surrogate.planted import planted
 import dsht
 from dsht.report.module import module_source
 from dsht.statistics.series import parts_of
-from dsht.surrogate import Exponential, Fitted
-from dsht.surrogate.outputs import Axis, Output, Outputs
+from dsht.surrogate import Axis, Exponential, Fitted, Output, Outputs
 
 SYSTEMS = {
     "legendre": dsht.Legendre(9, 2, 5),

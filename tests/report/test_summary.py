@@ -14,8 +14,7 @@ from wcwidth import wcswidth as width
 from dsht import DshtWarning, Expansion, Legendre, fit
 from dsht.report import text_summary
 from dsht.statistics.series import parts_of
-from dsht.surrogate import Fitted, Parts
-from dsht.surrogate.outputs import Output, Outputs
+from dsht.surrogate import Fitted, Output, Outputs, Parts
 from dsht.wording import shown, span
 
 

@@ -7,7 +7,7 @@ from counting import INPUTS
 import dsht
 from dsht.campaign import store_of
 from dsht.store import Entry
-from dsht.surrogate.outputs import Outputs
+from dsht.surrogate import Outputs
 
 
 @pytest.mark.parametrize("on_disk", [False, True])

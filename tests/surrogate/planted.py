@@ -9,9 +9,7 @@ from scipy import stats
 from dsht.inputs import Inputs
 from dsht.result import Expansion
 from dsht.statistics.series import parts_of
-from dsht.surrogate import Chaos, Fitted, Note, Parts, Terms, Validation
-from dsht.surrogate.outputs import Output, Outputs
-from dsht.surrogate.record import Record, RunData
+from dsht.surrogate import Chaos, Fitted, Note, Output, Outputs, Parts, Record, RunData, Terms, Validation
 
 SIZES = (16, 8)
 

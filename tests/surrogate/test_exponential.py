@@ -8,10 +8,8 @@ import dsht
 from dsht.inputs import Inputs
 from dsht.statistics.moments import moment_warnings
 from dsht.statistics.series import main_effect, parts_of
-from dsht.surrogate import Chaos, Exponential, Fitted, Parts, Terms, Validation
+from dsht.surrogate import Chaos, Exponential, Fitted, Outputs, Parts, Record, Terms, Validation
 from dsht.surrogate.notes import worded
-from dsht.surrogate.outputs import Outputs
-from dsht.surrogate.record import Record
 
 NORMAL = stats.norm()
 

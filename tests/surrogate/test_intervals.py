@@ -9,8 +9,7 @@ from surrogate.planted import planted
 
 import dsht
 from dsht.statistics.series import parts_of
-from dsht.surrogate import Fitted, Validation
-from dsht.surrogate.outputs import Output, Outputs
+from dsht.surrogate import Fitted, Output, Outputs, Validation
 
 UNIT = stats.uniform(-1, 2)
 

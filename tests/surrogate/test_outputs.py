@@ -12,8 +12,7 @@ from surrogate.planted import projected
 from dsht.basis import Legendre, Product
 from dsht.store.reader import shared_columns
 from dsht.store.state import conflict
-from dsht.surrogate import Chaos, Fitted, Terms, Validation
-from dsht.surrogate.outputs import Axis, Output, Outputs
+from dsht.surrogate import Axis, Chaos, Fitted, Output, Outputs, Terms, Validation
 from dsht.surrogate.validation import relative_errors
 
 

@@ -45,7 +45,7 @@ SWEEPS = {  # M, D, s
 NOISY = {"fourier": [4, 6, 8, 10], "chebyshev": [6, 8]}
 DASHES = {4: "-.", 6: "-", 8: "--", 10: ":"}  # by D
 DECIBELS = range(0, 81, 10)
-COLOURS = {"growing": "#009e73", "pursuit": "#0072b2", "energy": "#d55e00", "dense CoSaMP": "#555555"}
+COLOURS = {"adaptive": "#009e73", "pursuit": "#0072b2", "energy": "#d55e00", "dense CoSaMP": "#555555"}
 
 
 def attempt(method, function, seed, decibels):
@@ -53,7 +53,7 @@ def attempt(method, function, seed, decibels):
     if method == "dense CoSaMP":
         return *dense_cosamp(function, seed), rows_for(function)
     sizes = {"sparsity": len(function.indices), "oversampling": 1 if decibels is None else 3}
-    if method != "growing":
+    if method != "adaptive":
         design = dsht.Grid(**sizes, pairing=method, seed=seed)
     else:  # it spends all that it may on noise, so there it gets as many runs as pursuit
         most = 10**6 if decibels is None else dsht.Campaign(function.inputs, dsht.Grid(**sizes)).plan().runs
@@ -134,7 +134,7 @@ def noise(folder):
     names = ["seconds", "runs", "coefficient error", "exact support, %"]
     figure, grid = plt.subplots(4, 2, figsize=(9, 9), sharex="col", sharey="row", layout="constrained")
     for column, (kind, counts) in zip(grid.T, NOISY.items(), strict=True):
-        for method in ("growing", "pursuit", "energy"):
+        for method in ("adaptive", "pursuit", "energy"):
             for inputs in counts:
                 points = [measured(method, (kind, 10, inputs, 5), level) for level in DECIBELS]
                 style = {"color": COLOURS[method], "ls": DASHES[inputs], "label": f"{method}, D = {inputs}"}

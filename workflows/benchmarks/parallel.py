@@ -13,7 +13,7 @@ from threadpoolctl import threadpool_limits
 import dsht
 from dsht.campaign import store_of
 from dsht.design import Analysis
-from dsht.graph.fusion import fused, task_size
+from dsht.graph.steps import fused, task_size
 from dsht.grid import published
 from dsht.grid.identify import greedy
 from dsht.grid.layout.blocks import Role

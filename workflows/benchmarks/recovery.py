@@ -46,9 +46,9 @@ def trials(case, settings, count):
 
 def clean(count):
     heading("case", "grid", "runs", "exact support", "worst coefficient", "seconds")
-    for name, cases in [("growing", CASES + HUGE), ("pursuit", CASES + HUGE), ("energy", CASES[:4])]:
+    for name, cases in [("adaptive", CASES + HUGE), ("pursuit", CASES + HUGE), ("energy", CASES[:4])]:
         for case in cases:
-            settings = {"runs": 10**5} if name == "growing" else {"sparsity": case[-1], "pairing": name}
+            settings = {"runs": 10**5} if name == "adaptive" else {"sparsity": case[-1], "pairing": name}
             runs, misses, seconds = trials(case, settings, count)
             exact = misses[np.isfinite(misses)]
             cells = f"{len(exact)}/{count}", f"{exact.max(initial=0):.0e}", f"{np.median(seconds):.2f}"

@@ -12,7 +12,7 @@ CASES = [
     *[("fourier", size, 5, 10) for size in (10**5, 10**6)],
     *[("chebyshev", 40, 10, sparsity) for sparsity in (30, 300)],
 ]
-MOST_TOLD = 1000  # terms; beyond, the model alone takes many minutes for a told grid's runs
+MOST_FIXED = 1000  # terms; beyond, the model alone takes many minutes for a fixed grid's runs
 
 
 def one(case, grows):
@@ -33,11 +33,11 @@ def one(case, grows):
 def main():
     heading("case", "grid", "runs", "worst coefficient", "seconds", "peak MB")
     for grows in (True, False):
-        for case in (case for case in CASES if grows or case[-1] <= MOST_TOLD):
+        for case in (case for case in CASES if grows or case[-1] <= MOST_FIXED):
             (runs, miss, seconds), peak = apart(one, case, grows)
             row(
                 named(*case),
-                "growing" if grows else "told",
+                "adaptive" if grows else "fixed",
                 runs,
                 f"{miss:.0e}",
                 f"{seconds:.2f}",

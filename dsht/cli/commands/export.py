@@ -12,8 +12,8 @@ from dsht.cli.sheets import coefficients_sheet, indices_sheet, runs_sheet
 from dsht.report.module import module_source
 from dsht.statistics.series import parts_of
 from dsht.store.arrays import most_rows
+from dsht.surrogate import Outputs
 from dsht.surrogate.derivatives import run_columns
-from dsht.surrogate.outputs import Outputs
 from dsht.tables.text import note
 from dsht.tables.writing import Sheet
 

@@ -17,7 +17,7 @@ from dsht.cli.terminal import say
 from dsht.errors import listing, warn
 from dsht.files.inputs import read_inputs
 from dsht.inputs import Correlated
-from dsht.inputs.observed import observed_inputs
+from dsht.inputs.declared import observed_inputs
 from dsht.report.quantity import Quantity
 from dsht.result import Expansion
 from dsht.statistics.series import parts_of

@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from dsht.basis import Array
-from dsht.basis.product import batches
+from dsht.basis.linalg import batches
 from dsht.campaign import load
 from dsht.cli.places import check_output, store_at, table_at, table_format, write_table
 from dsht.cli.sheets import value_cells, value_labels
@@ -17,7 +17,7 @@ from dsht.errors import listing, warn
 from dsht.inputs import Inputs
 from dsht.statistics.intervals import Intervals, out_of_range
 from dsht.statistics.series import Series, parts_of
-from dsht.surrogate.outputs import Outputs
+from dsht.surrogate import Outputs
 from dsht.tables.names import split_label
 from dsht.tables.numbers import is_literal, parse_number
 from dsht.tables.parsing.workbook import NUMBER_SUFFIX

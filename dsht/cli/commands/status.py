@@ -16,7 +16,7 @@ from dsht.inputs import Inputs
 from dsht.statistics.series import parts_of
 from dsht.store import RunTable
 from dsht.store.rate import read_rate
-from dsht.surrogate.record import Failure
+from dsht.surrogate import Failure
 from dsht.wording import text_table
 
 # How much is listed without --all.

@@ -10,8 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dsht.basis import Array
-from dsht.basis.linalg import adjoint_times, row_squares, single
-from dsht.basis.product import batches
+from dsht.basis.linalg import adjoint_times, batches, row_squares, single
 from dsht.grid.least_squares import DEPENDENT, Solution, extended, gram, refined, solve_normal
 
 NEARLY_EXACT = 1e-7  # below this share of the values, a residual without structure is the model's rounding

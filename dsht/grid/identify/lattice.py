@@ -14,8 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dsht.basis import Array, Product
-from dsht.basis.linalg import added_up
-from dsht.basis.product import batches
+from dsht.basis.linalg import added_up, batches
 from dsht.grid.layout.drawing import in_periods
 from dsht.grid.samples import View
 

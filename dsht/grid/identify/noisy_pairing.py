@@ -1,4 +1,9 @@
-"""Pairing where noise or small terms leave a residual: more points until that is small enough."""
+"""Pairing where noise or small terms leave a residual: more points until that is small enough.
+
+A product of many polynomials is tiny at most points and huge at a few. A run's residual then has two parts:
+noise, which is alike in all runs, and missing terms, which are about as large there as the known ones. Runs
+are weighted accordingly.
+"""
 
 import math
 from dataclasses import replace
@@ -11,7 +16,6 @@ from dsht.basis.linalg import distinct_rows, rms_norm, row_squares, squared
 from dsht.grid.identify.exact_pairing import GROWTH
 from dsht.grid.identify.pairing import Pairing, joined
 from dsht.grid.identify.sweep import PartialSupport, Sweep, spread
-from dsht.grid.identify.weighting import run_errors, spans_decades
 from dsht.grid.layout.blocks import Block, Role
 from dsht.grid.layout.budget import MOST_DENSE
 from dsht.grid.samples import GridSamples, View
@@ -26,6 +30,8 @@ _FEW_PAIRS = 32  # which cost few points at the next node
 _SMALL_BASIS = 32  # entries, which are cheap to offer all
 _FAINT = 0.1  # the noise over a typical part, both squared, from which sums that cancel may hide in it
 _MOST_TABULATED = 15 * 10**7  # of a table of parts at the points
+TYPICAL_SIZE = 0.1  # of the functions' mean square at the median point; over all points it is 1
+_TRIALS = np.linspace(0, 1, 9)
 
 
 class _Outcome(NamedTuple):
@@ -170,3 +176,28 @@ def _guessed(pairing: Pairing, mixtures: int, count: int) -> PartialSupport:
         np.union1d(pairing.guess(), lowest[: min(count, pairing.allowed.sum())]), len(right.indices)
     )
     return joined(left, right, p, q, np.full((len(p), mixtures), np.nan), np.zeros(len(p)))
+
+
+def spans_decades(sizes: Array) -> bool:
+    """`sizes` is the functions' mean square at each point."""
+    return bool(len(sizes)) and bool(np.median(sizes) < TYPICAL_SIZE)
+
+
+def _noise_share(sizes: Array, residuals: Array) -> float:
+    """The likeliest λ, if each row of `residuals` has a variance in proportion to its size + λ."""
+    squares = row_squares(residuals / (np.abs(residuals).max(initial=0) or 1)) + 1e-300
+    sizes = sizes + 1e-290
+    trials = np.append(np.quantile(sizes, _TRIALS), [sizes.min() / 100, sizes.max() * 100])
+    variances = sizes + trials[:, None]
+    return float(
+        trials[np.argmin(np.log((squares / variances).mean(axis=1)) + np.log(variances).mean(axis=1))]
+    )
+
+
+def run_errors(sizes: Array, residuals: Array) -> Array:
+    """The standard deviation of each row of `residuals`, by that model."""
+    shape = np.sqrt(sizes + _noise_share(sizes, residuals))
+    unit = np.abs(residuals / shape[:, None]).max(initial=0)
+    return np.asarray(
+        shape * (unit * np.sqrt(row_squares(residuals / shape[:, None] / unit).mean()) if unit else 1)
+    )

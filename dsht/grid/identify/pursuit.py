@@ -1,6 +1,6 @@
 """Support identification by solving, over a balanced tree of the inputs."""
 
-from dsht.design.steps import Key, Step, Steps
+from dsht.design import Key, Step, Steps
 from dsht.grid.identify.entries import entries
 from dsht.grid.identify.exact_pairing import exact_pairs
 from dsht.grid.identify.noisy_pairing import noisy_pairs

@@ -10,8 +10,7 @@ from dsht.design import Gradients
 from dsht.inputs import Inputs
 from dsht.regression.search.gradient_rows import derivative_scales
 from dsht.statistics.accuracy import pooled_error
-from dsht.surrogate import Fitted, Note
-from dsht.surrogate.outputs import Outputs
+from dsht.surrogate import Fitted, Note, Outputs
 from dsht.surrogate.scaling import Scaling
 
 MOST_RUNS, MOST_COLUMNS = 300, 8  # that are compared, for each output

@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 
 from dsht.basis import Array, Basis, Choice, Product
-from dsht.basis.linalg import distinct_rows
-from dsht.basis.product import batches
+from dsht.basis.linalg import batches, distinct_rows
 from dsht.errors import listing
 from dsht.inputs import Inputs
 from dsht.inputs.one_hot import OneHot

@@ -3,8 +3,7 @@
 import numpy as np
 
 from dsht.basis import Array
-from dsht.basis.linalg import root_mean_square, squared
-from dsht.basis.product import batches
+from dsht.basis.linalg import batches, root_mean_square, squared
 from dsht.regression.pipeline.compression import Components
 from dsht.regression.pipeline.problem import Component, Problem
 from dsht.regression.search.dictionary import Sum

@@ -8,8 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dsht.basis import Array
-from dsht.basis.linalg import row_squares, squared
-from dsht.basis.product import batches
+from dsht.basis.linalg import batches, row_squares, squared
 from dsht.regression.search.dictionary import Dictionary, TrainingSet
 from dsht.regression.search.gradient_rows import SiteGradients
 from dsht.regression.search.selection import MOST_TERMS, quick_fit

@@ -5,9 +5,7 @@ import numpy as np
 from dsht.basis import Array, Basis, Product
 from dsht.regression.pipeline.reexpansion import reexpand, weighted_points
 from dsht.regression.search.dictionary import Dictionary, Sum
-from dsht.surrogate import Fitted, Terms
-from dsht.surrogate.outputs import Outputs
-from dsht.surrogate.record import Parts
+from dsht.surrogate import Fitted, Outputs, Parts, Terms
 from dsht.surrogate.scaling import Scaling
 
 # To expand a coarse result anew: the points, the relative error that is enough, and the most terms.

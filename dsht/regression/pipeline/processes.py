@@ -17,12 +17,11 @@ from dsht.design.steps import Map
 from dsht.inputs.one_hot import OneHot
 from dsht.regression.folds import Folds
 from dsht.regression.pipeline.compression import Band
-from dsht.regression.pipeline.coordinates import Coordinates
 from dsht.regression.pipeline.reexpansion import reexpand
 from dsht.regression.pipeline.stacking import Candidates
 from dsht.regression.search.gradient_rows import derivative_scales
 from dsht.surrogate import Terms
-from dsht.surrogate.gaussian_process import GaussianProcess, inverse_multiquadric, matern
+from dsht.surrogate.gaussian_process import Coordinates, GaussianProcess, inverse_multiquadric, matern
 
 FEWEST_SITES, MOST_INPUTS = 16, 200
 # By judgement.

@@ -11,8 +11,7 @@ from itertools import zip_longest
 import numpy as np
 
 from dsht.basis import Array, Product
-from dsht.basis.linalg import conjugate_gradients, largest, row_squares, single
-from dsht.basis.product import batches
+from dsht.basis.linalg import batches, conjugate_gradients, largest, row_squares, single
 from dsht.regression.search.dictionary import Dictionary, Sum, TrainingSet, joined
 from dsht.regression.search.neighbours import Children
 from dsht.regression.search.prior import CoefficientPrior

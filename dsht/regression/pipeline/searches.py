@@ -5,8 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dsht.basis import Array
-from dsht.basis.linalg import squared
-from dsht.basis.product import batches
+from dsht.basis.linalg import batches, squared
 from dsht.design.steps import Map
 from dsht.regression.folds import Folds
 from dsht.regression.pipeline.compression import Band

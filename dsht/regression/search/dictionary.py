@@ -12,8 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dsht.basis import Array, Basis, Product
-from dsht.basis.linalg import row_squares, single, squared
-from dsht.basis.product import batches
+from dsht.basis.linalg import batches, row_squares, single, squared
 from dsht.surrogate import Terms
 
 TABLE_VALUES = 2**24  # factors times runs

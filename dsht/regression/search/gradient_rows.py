@@ -11,8 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dsht.basis import Array, Product
-from dsht.basis.linalg import row_squares, single, squared
-from dsht.basis.product import batches
+from dsht.basis.linalg import batches, row_squares, single, squared
 from dsht.regression.folds import Folds
 from dsht.regression.search.dictionary import LOW_TERMS, Sum, TrainingSet
 

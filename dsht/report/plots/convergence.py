@@ -11,7 +11,7 @@ from dsht.regression.analysis import Observations, analyse
 from dsht.report.plots.style import BLUE, LITERAL, ORANGE, Axes, NothingToPlot, label, legend
 from dsht.report.quantity import Quantity
 from dsht.statistics.accuracy import EXACT, USABLE, variance_shares
-from dsht.surrogate.outputs import Output, Outputs
+from dsht.surrogate import Output, Outputs
 
 REFITS = 4  # each on half the runs of the next, so that together they cost about one fit
 FEWEST_RUNS = 6

@@ -16,7 +16,7 @@ from dsht.basis import Array
 from dsht.basis.linalg import squared
 from dsht.statistics.decomposition import Integrated, relative_standard_error
 from dsht.statistics.integration.scores import NODES, Point, Scores, Tabulated
-from dsht.statistics.shapley import MOST_ENUMERATED, from_subsets, orders, power_of_two
+from dsht.statistics.integration.shapley import MOST_ENUMERATED, from_subsets, orders, power_of_two
 from dsht.surrogate import Chaos
 
 BLOCKS = 16  # of points, whose estimates give a standard error

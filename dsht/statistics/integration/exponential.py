@@ -11,11 +11,10 @@ from functools import cached_property, partial
 import numpy as np
 
 from dsht.basis import Array
-from dsht.basis.linalg import single
-from dsht.basis.product import batches
+from dsht.basis.linalg import batches, single
 from dsht.statistics.decomposition import Integrated, relative_standard_error
+from dsht.statistics.integration.shapley import from_subsets
 from dsht.statistics.integration.tail_rule import COVERED, REACH, rule_for
-from dsht.statistics.shapley import from_subsets
 from dsht.surrogate import Chaos
 
 WORK, FEWEST_POINTS, MOST_POINTS = 2**25, 2**11, 2**16  # points times terms, inputs and columns

@@ -1,7 +1,7 @@
-"""`dsht.fit`, with first stages and without, beside scikit-learn's Gaussian process and a tuned polynomial.
+"""`dsht.fit`, with Gaussian processes and without, beside scikit-learn's and a tuned polynomial.
 
-    python workflows/benchmarks/stages.py              solvers, ridge functions and products
-    python workflows/benchmarks/stages.py --normal     kinked or noisy outputs of one to three normal inputs
+    python workflows/benchmarks/processes.py           solvers, ridge functions and products
+    python workflows/benchmarks/processes.py --normal  kinked or noisy outputs of one to three normal inputs
 
 Errors are RMS over standard deviation, on other runs. Times are CPU seconds on one thread.
 """

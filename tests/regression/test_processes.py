@@ -1,4 +1,4 @@
-"""First stages: the Gaussian process, its expansion, and the whole fit, against closed forms."""
+"""The Gaussian process, its expansion, and the whole fit, against closed forms."""
 
 import json
 import math
@@ -142,7 +142,7 @@ def test_many_runs_skip_the_bayesian_fit_only_if_noise_is_all_that_is_left(monke
         dsht.fit(x, y + 0.1 * np.abs(x.sum(axis=1)), inputs, quick=True)
 
 
-def test_a_gauss_grid_gives_its_quadrature_beside_an_output_with_stages():
+def test_a_gauss_grid_gives_its_quadrature_beside_an_output_with_a_gaussian_process():
     nodes, weights = np.polynomial.legendre.leggauss(7)
     x, w = np.array(np.meshgrid(nodes, nodes)).reshape(2, -1).T, np.outer(weights, weights).ravel() / 4
     values = {"ridge": 1 / (3.5 + x @ [1, 2]), "noise": np.random.default_rng(0).standard_normal(49)}
