@@ -21,7 +21,7 @@ from dsht.grid.identify.pursuit import identification_steps, key_of
 from dsht.grid.identify.sweep import PartialSupport, Sweep, spread
 from dsht.grid.layout.anchors import at_ends, level_anchors
 from dsht.grid.layout.blocks import Block, Layout, Role
-from dsht.grid.layout.budget import MOST_DENSE, joins
+from dsht.grid.layout.budget import MOST_DENSE
 from dsht.grid.layout.drawing import with_nodes
 from dsht.grid.samples import FEWEST_RANDOM, GridSamples
 from dsht.surrogate.scaling import Scaling
@@ -111,17 +111,10 @@ class AdaptiveGrid(Variant):
             Block(Role.VALIDATION, *whole, max(min(layout.total // 20, MOST_VALIDATION) - validation, 0)),
             Block(Role.ESTIMATION, *whole, max(4 * terms - estimation, 8)),
         ]
-        # A node needs about as many points as last time, and is spared some batches if it has them.
-        usual = [
-            Block(Role.PAIRING, *span, total_runs(layout.blocks[b] for b in layout.over(last, *span)) // 2)
-            for span in list(joins(*whole))[:-1]
-        ]
-        if latest.exact is not None or not gains[-1] or total_runs(usual) >= room // 4:
-            usual = []
         for effort in (2**k for k in range(gains.count(False), -1, -1)):
             blocks = random + line_blocks(grid, bases, terms * effort, effort if latest.exact is None else 0)
             if total_runs(blocks) <= room // (2 if effort == 1 else 3):
-                return batch(samples, blocks + usual, next_anchor(samples, latest.terms, rng), room, rng)
+                return batch(samples, blocks, next_anchor(samples, latest.terms, rng), room, rng)
         # What is left pays for no other anchor. At the root it still finds terms made of known parts.
         rest = [Block(Role.VALIDATION, *whole, room // 10), Block(Role.ESTIMATION, *whole, room - room // 10)]
         return batch(samples, rest, anchor, room, rng)

@@ -121,6 +121,12 @@ def planted(case, seed, decibels=None, falling=0, **settings):
     return float(true), started.status().total, float(found.error)
 
 
+def monomials(seed):
+    """Four lone products of three inputs in twelve, with a little noise."""
+    factors = np.random.default_rng(seed).permutation(12).reshape(4, 3)
+    return scatter(lambda x: x[:, factors].prod(axis=2).sum(axis=1), [UNIFORM] * 12, 70, noise=0.01)(seed)
+
+
 def tables(runs_by_label):
     return {label: partial(table, label, runs) for label, runs in runs_by_label.items()}
 
@@ -150,12 +156,14 @@ PROBLEMS = {
         "correlated": scatter(saturation, CORRELATED, 70),
         "labels": scatter(by_label, [dsht.Choice(["a", "b", "c"]), *[UNIFORM] * 3], 80),
         "gradients": partial(with_gradients, powers, 6, 20),
+        "gradients of a ridge": partial(with_gradients, ridge, 16, 24),
         "coarse": partial(with_coarse, rod, partial(rod, decay=1.7), [UNIFORM] * 10, 30),
         "coarse, and a ridge": partial(
             with_coarse, lambda x: powers(x) + 0.3 * ridge(x), powers, [UNIFORM] * 6, 50
         ),
     },
     "planted": {
+        "monomials, scattered": monomials,
         "Fourier, adaptive": partial(planted, ("fourier", 40, 5, 80), runs=10**4),
         "Chebyshev, adaptive": partial(planted, ("chebyshev", 20, 12, 5), runs=10**4),
         "Legendre, published": partial(planted, ("legendre", 10, 4, 5), sparsity=5, pairing="energy"),

@@ -79,9 +79,6 @@ def _largest(samples: GridSamples, estimate: Estimate) -> tuple[Terms, Array]:
     order = np.argsort(-row_squares(terms.coefficients), kind="stable")
     kept, others = np.split(order, [count or len(order)])
     left_out = row_squares(terms.coefficients[others].T)
-    # Functions of an unbounded input are far from orthogonal at the points, so the rest is fitted again.
-    if count and len(others) and estimate.exact is None and not samples.bases.is_bounded.all():
-        return regress(samples, 0, terms.indices, count, of_mixtures=False).terms, left_out
     return terms.only(kept), left_out
 
 
