@@ -28,7 +28,8 @@ def runs():
 def test_the_librarys_own_checks(estimator, check, monkeypatch):
     # They test the interface, for which Gaussian processes and a long search only cost time.
     monkeypatch.setattr("dsht.regressor.fit", partial(dsht.fit, quick=True, workers=1))
-    monkeypatch.setattr("dsht.regression.search.models.BAYESIAN_STEPS", 2)
+    monkeypatch.setattr("dsht.regression.search.models.EARLY", 1)
+    monkeypatch.setattr("dsht.regression.search.models.LATE", 2)
     check(estimator)
 
 

@@ -136,7 +136,7 @@ def test_many_runs_skip_the_bayesian_fit_only_if_noise_is_all_that_is_left(monke
     rng, inputs = np.random.default_rng(0), [stats.uniform(-1, 2)] * 4
     x = rng.uniform(-1, 1, (3000, 4))
     y = x[:, 0] * x[:, 1] + 0.01 * rng.standard_normal(len(x))
-    monkeypatch.setattr("dsht.regression.search.models.bayesian_fit", lambda *given: 1 / 0)
+    monkeypatch.setattr("dsht.regression.search.models.bayesian_fits", lambda *given: 1 / 0)
     assert dsht.fit(x, y, inputs, quick=True).variance == pytest.approx(1 / 9, rel=0.01)
     with pytest.raises(ZeroDivisionError):
         dsht.fit(x, y + 0.1 * np.abs(x.sum(axis=1)), inputs, quick=True)

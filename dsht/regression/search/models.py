@@ -1,5 +1,7 @@
 """One search gives several models, since no single one suits every output. Stacking mixes them later."""
 
+from itertools import islice
+
 import numpy as np
 
 from dsht.basis.linalg import largest, row_squares
@@ -8,26 +10,25 @@ from dsht.regression.search.gradient_rows import WithGradients
 from dsht.regression.search.neighbours import Children
 from dsht.regression.search.prior import CoefficientPrior
 from dsht.regression.search.selection import FIRST_SIZE, Selection, best, low_degree, pursue, refitted
-from dsht.regression.search.sparse_bayes import BayesianFit, bayesian_fit
+from dsht.regression.search.sparse_bayes import BayesianFit, bayesian_fits
 
 SELECTING_RUNS = 1500  # picking terms one by one is slow, and more runs would hardly change the picks
 RUNS_PER_TERM = 40  # from which needless terms cost about 1% of the noise, so that shrinking them is no use
 # Set by hand on the first two seeds of `workflows/benchmarks/scatter_accuracy.py`.
-BAYESIAN_STEPS = 12
+EARLY, LATE = 6, 12  # steps of sparse Bayesian learning; the early fit is smoother in unbounded tails
 WEAK_PRIOR, STRONG_PRIOR = 0.3, 3  # the prior's weight in the free and in the guided selection
-GRADIENT_MODELS = 3  # that `gradient_search` gives
+GRADIENT_MODELS = 4  # that `gradient_search` gives
 
 
 def search(sample: TrainingSet, prior: CoefficientPrior | None = None) -> list[Sum]:
-    """The constant, a low degree, two selections and a Bayesian fit; or else one exact fit."""
+    """The constant, a low degree, selections and Bayesian fits; or else one exact fit."""
     constant, prior = sample.constant(), prior or CoefficientPrior(sample.dictionary)
     few = sample.part(slice(SELECTING_RUNS))
     low = refitted(sample, low_degree(few))
     if low.exact or len(sample.dictionary) == 1:
         return [low.found]
-    plain = refitted(
-        sample, pursue(few, prior, constant, FIRST_SIZE, prior_weight=WEAK_PRIOR, far=True).strict
-    )
+    free = pursue(few, prior, constant, FIRST_SIZE, prior_weight=WEAK_PRIOR, far=True)
+    plain = refitted(sample, free.strict)
     if plain.exact:
         return [plain.found]
 
@@ -39,17 +40,18 @@ def search(sample: TrainingSet, prior: CoefficientPrior | None = None) -> list[S
     ):
         children = Children.near(sample, simple.found.terms)
         if children.see_only_noise(simple.residual, prior):
-            return [constant, low.found, plain.found, simple.found, simple.found]
+            return [constant, low.found, plain.found, *[simple.found] * 3]
 
-    bayesian = bayesian_fit(sample, prior, low, BAYESIAN_STEPS)
-    guided = refitted(sample, _guided(few, prior, bayesian))
-    return (
-        [guided.found] if guided.exact else [constant, low.found, plain.found, bayesian.found, guided.found]
-    )
+    steps = list(islice(bayesian_fits(sample, prior, low), LATE))
+    early, late = steps[EARLY - 1].found, steps[LATE - 1].found
+    guided = refitted(sample, _guided(few, prior, steps[LATE - 1]))
+    if guided.exact:
+        return [guided.found]
+    return [constant, low.found, plain.found, early, late, guided.found]
 
 
 def _guided(sample: TrainingSet, prior: CoefficientPrior, fit: BayesianFit) -> Selection:
-    """The Bayesian fit stalls near seven digits and has no zeros. A selection by its prior does not."""
+    """The Bayesian fit stalls near seven digits and has no zeros. A selection by its prior fixes both."""
     size = round(0.7 * fit.effective) + 8
     leading = np.union1d(0, largest(row_squares(fit.found.coefficients), 2 * size))
     start = Sum(fit.found.terms[leading], fit.found.coefficients[leading])
@@ -57,14 +59,16 @@ def _guided(sample: TrainingSet, prior: CoefficientPrior, fit: BayesianFit) -> S
 
 
 def gradient_search(sample: WithGradients) -> list[Sum]:
-    """Two selections and a Bayesian fit, on values and gradients together; or else one exact fit."""
+    """Selections and Bayesian fits on values and gradients together; or else one exact fit."""
     prior = CoefficientPrior(sample.dictionary)
     free = pursue(sample, prior, sample.constant(), FIRST_SIZE, prior_weight=WEAK_PRIOR, far=True).strict
     if _is_confirmed(sample, free):
         return [free.found]
-    bayesian = bayesian_fit(sample, prior, free._replace(error=max(free.error, 1e-3)), BAYESIAN_STEPS)
-    guided = _guided(bayesian.sample, prior, bayesian)
-    return [guided.found] if _is_confirmed(sample, guided) else [free.found, bayesian.found, guided.found]
+    steps = list(islice(bayesian_fits(sample, prior, free._replace(error=max(free.error, 1e-3))), LATE))
+    guided = _guided(steps[-1].sample, prior, steps[-1])
+    if _is_confirmed(sample, guided):
+        return [guided.found]
+    return [free.found, steps[EARLY - 1].found, steps[-1].found, guided.found]
 
 
 def _is_confirmed(sample: TrainingSet, selection: Selection) -> bool:

@@ -5,6 +5,7 @@ Tipping's variances are free. Here each is the one of `CoefficientPrior`, times 
 noise are all learned from the runs. This suits rough, noisy and dense outputs.
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -115,8 +116,8 @@ def _first_mixture() -> Array:
     return weights / weights.sum()
 
 
-def bayesian_fit(sample: TrainingSet, prior: CoefficientPrior, start: Selection, steps: int) -> BayesianFit:
-    """Each step renews the terms, fits them, and updates their variances and the `prior`."""
+def bayesian_fits(sample: TrainingSet, prior: CoefficientPrior, start: Selection) -> Iterator[BayesianFit]:
+    """The fit after each step. `prior` is updated on the way."""
     most = min(MOST_TERMS, MOST_BYTES // sample.functions(sample.constant().terms).nbytes)
     pool, variances, mixture = Pool(sample), np.ones(1), _first_mixture()
     noise, residual, size = 0.1, sample.values, max(100, 3 * len(sample.dictionary.bases))
@@ -125,7 +126,7 @@ def bayesian_fit(sample: TrainingSet, prior: CoefficientPrior, start: Selection,
         noise, residual = start.error**2 / 10, start.residual
         variances = np.append(1, squared(start.found.coefficients[1:]).mean(axis=1) + noise / len(sample))
         size = max(size, 3 * len(variances))
-    for step in range(1, steps + 1):
+    while True:
         size = min(size, most)
         variances = _renew(sample, pool, prior, variances, residual, size)
         fit = pool.posterior(variances, noise)
@@ -134,13 +135,11 @@ def bayesian_fit(sample: TrainingSet, prior: CoefficientPrior, start: Selection,
             terms, (sample, noise) = pool.terms, sample.reweighted(residual, fit.freedom)
             pool = Pool(sample)
             pool.renew(np.zeros(1, int), terms[1:])
-        if step == steps:
-            break
+        yield BayesianFit(Sum(pool.terms, fit.coefficients), effective, sample)
         if len(variances) == size:  # what a full pool leaves out acts as noise, about as its smallest third
             noise = max(noise, np.sort(variances)[: size // 3].sum())
         variances, mixture = _reweigh(pool.terms, fit, variances, prior, mixture)
         size = int(np.clip(SPARE * effective, size, 2 * size))
-    return BayesianFit(Sum(pool.terms, fit.coefficients), effective, sample)
 
 
 def _renew(

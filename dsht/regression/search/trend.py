@@ -46,7 +46,7 @@ def ridge_fit(sample: TrainingSet, trend: Sum) -> tuple[Array, Sum]:
 
 
 def corrections(sample: TrainingSet, trend: Sum) -> list[Sum]:
-    """Models that build on a `trend`: the ridge fit and two of the `search`; or else one exact fit."""
+    """Models that build on a `trend`: the ridge fit and three of the `search`; or else one exact fit."""
     dictionary, coarse = sample.dictionary, sample.predict(trend)
     rho, ridge = ridge_fit(sample, trend)
     if exact := _exact(sample, trend, coarse, rho):
@@ -61,7 +61,7 @@ def corrections(sample: TrainingSet, trend: Sum) -> list[Sum]:
     constant = Sum(trend.terms[:1], (mean + ridge.coefficients[0])[None])
     parts = [
         [ridge],
-        *([constant, Sum(one.terms, scale * one.coefficients)] for one in (2 * found)[-2:]),
+        *([constant, Sum(one.terms, scale * one.coefficients)] for one in (3 * found)[-3:]),
     ]
     return [dictionary.added(Sum(trend.terms, rho * trend.coefficients), *own) for own in parts]
 
