@@ -31,6 +31,7 @@ FIRST_RUNS = FIRST_ESTIMATION + FIRST_VALIDATION + 1
 # Set by hand on planted and smooth functions.
 GOAL = 0.15  # the share of the residual that all nodes of the tree may leave together, in one sweep
 OF_TOLERANCE = 0.6  # the same share of `tolerance`
+REPEATS, FEW_TERMS = 3, 60  # of a sweep, and the terms up to which it is quick enough for that
 GAIN = 0.5  # a sweep that leaves more of the residual than this doubles the next one's effort
 
 
@@ -75,7 +76,8 @@ class AdaptiveGrid(Variant):
             sweep = sweep._replace(cap=self.cap if sweep.number == layout.sweeps[-1] else 0)
             if (root := _identified(samples, compute, memo, sweep)).wanted:
                 return estimates[-1]._replace(wanted=root.wanted)
-            memo[key] = compute({("estimate",): Step(estimate, (sweep, root))}, ("estimate",))
+            first = compute({("estimate",): Step(estimate, (sweep, root))}, ("estimate",))
+            memo[key] = _repeated(samples, compute, sweep._replace(cap=0), first)
         return memo[key]
 
     def halts(self, samples: GridSamples, estimates: list[Estimate]) -> bool:
@@ -129,6 +131,22 @@ class AdaptiveGrid(Variant):
 def is_unfinished(layout: Layout) -> bool:
     """Whether the root of the first sweep still lacks its points."""
     return total_runs(layout.blocks[b] for b in layout.with_role(Role.ESTIMATION)) < FIRST_VALIDATION
+
+
+def _repeated(samples: GridSamples, compute: Compute, sweep: Sweep, best: Estimate) -> Estimate:
+    """The sweep again on the runs that it has, while that pays.
+
+    An anchor near the ends can make one term 10⁸ times another, which shows once the large one is taken out.
+    """
+    for _ in range(REPEATS):
+        if best.exact is not None or not 0 < len(best.terms.indices) <= FEW_TERMS:
+            break
+        steps: Steps = {("sweep",): Step(given, (sweep._replace(known=best.terms),))}
+        latest = compute(steps | pursuit_steps(len(samples.bases)), ("estimate",))
+        best, before = min(best, latest, key=lambda one: one.misfit), best
+        if best.misfit > 0.9 * before.misfit:
+            break
+    return best
 
 
 def _gains(samples: GridSamples, estimates: list[Estimate]) -> list[bool]:

@@ -127,7 +127,7 @@ def test_a_store_keeps_its_analysis_until_another_is_asked_for(tmp_path, monkeyp
     assert json.loads(capsys.readouterr().out)["outputs"]["y"]["error"] == quick.error
     (tmp_path / "c.toml").write_text(text + "[analysis]\nquik = true\n")
     assert main(["run", "c.toml"]) == 2
-    assert r"Campaign.run\(\) got an unexpected keyword argument 'quik'" in capsys.readouterr().err
+    assert "did you mean 'quick'" in capsys.readouterr().err
     with pytest.raises(TypeError, match=r"Campaign.run\(\) got an unexpected keyword argument 'quik'"):
         campaign.run(sum, quik=True)
 

@@ -176,6 +176,8 @@ PROBLEMS = {
     "grid": {
         "rod, fixed grid": grid(rod, [UNIFORM] * 6, sparsity=30),
         "rod, adaptive grid": grid(rod, [UNIFORM] * 8, runs=1500),
+        "rod of 24 inputs, adaptive grid": grid(rod, [dsht.Legendre(6)] * 24, runs=2200),
+        "rod of 24 inputs, fixed grid": grid(rod, [dsht.Legendre(6)] * 24, sparsity=20),
         "rod, published grid": grid(rod, [dsht.Legendre(6)] * 3, sparsity=12, pairing="energy"),
         "noisy ridge, adaptive grid": grid(ridge, [UNIFORM] * 5, noise=0.03, runs=1200),
         "normal inputs, fixed grid": grid(saturation, [NORMAL] * 4, sparsity=20),

@@ -26,7 +26,7 @@ NOISE_POINTS = 30  # times the noise over a weak part, both squared: what that p
 POINTS_A_PAIR = 3  # at least; a greedy search with fewer only fits noise
 _SUM_ERROR = 0.05  # of the sums' size, until a residual has shown it
 _COSTLY = 1000  # points, from which a search takes seconds, and is repeated less often
-_FEW_PAIRS = 32  # which cost few points at the next node
+_FEW_PARTS = 16  # which cost few points at the next node
 _SMALL_BASIS = 32  # entries, which are cheap to offer all
 _FAINT = 0.1  # the noise over a typical part, both squared, from which sums that cancel may hide in it
 _MOST_TABULATED = 15 * 10**7  # of a table of parts at the points
@@ -46,7 +46,7 @@ def noisy_pairs(
     stop, mixtures, count = start + len(pairing.bases), view.values.shape[2], len(pairing.nodes)
     is_root = len(pairing.bases) == len(samples.bases)
     aim = sweep.level if is_root else sweep.aim(pairing.values)
-    left, right = pairing.left, pairing.right
+    left, right = _pruned(pairing.left, aim), _pruned(pairing.right, aim)
     parts, split = max(len(left.indices), len(right.indices)), start + left.indices.shape[1]
     if not parts and not is_root:
         return PartialSupport.nothing(stop - start, mixtures)
@@ -74,7 +74,7 @@ def noisy_pairs(
     # Pairs that are not significant stay for the next node to judge. Once terms are known, few do.
     kept = 2 * samples.grid.sparsity if samples.grid.sparsity else parts
     if len(sweep.known.indices):
-        kept = 0 if is_root else min(kept, _FEW_PAIRS)
+        kept = 0 if is_root else min(kept, 2 * _FEW_PARTS)
     found, significant, misfit = _solved(samples, pairing, view, parts, kept)
     if found.exact or (misfit <= max(aim, 1.2 * pairing.noise) and count > POINTS_A_PAIR * significant):
         return found
@@ -145,6 +145,19 @@ def _sizes(found: PartialSupport) -> Array:
     return np.nan_to_num(
         row_squares(found.values) / np.maximum(squared(found.factors), 1e-300), nan=np.inf, posinf=np.inf
     )
+
+
+def _pruned(found: PartialSupport, aim: float) -> PartialSupport:
+    """Without the smallest parts, as far as they stay well below the aim together. Each would cost points.
+
+    Among parts of one size, a small one is rather a sum of large terms that cancel, so then all stay.
+    """
+    if 4 * _large_parts(found) > len(found.indices):
+        return found
+    sizes = _sizes(found)
+    order = np.argsort(sizes, kind="stable")
+    negligible = int((np.cumsum(sizes[order]) < aim**2 / 4).sum())
+    return found.only(np.sort(order[min(negligible, max(len(order) - _FEW_PARTS, 0)) :]))
 
 
 def _widened(
