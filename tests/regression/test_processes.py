@@ -84,9 +84,11 @@ def test_the_expansion_of_an_exponential_has_its_known_coefficients():
 
 
 def test_a_ridge_is_learned_from_few_runs_and_stays_a_plain_expansion():
-    x = runs(70)
-    found, quick = (dsht.fit(x, ridge(x), NORMAL, quick=quick) for quick in (False, True))
-    assert true_error(found, ridge) < true_error(quick, ridge) / 4
+    gains = []
+    for x in (runs(70, seed) for seed in (2, 1, 0)):
+        found, quick = (dsht.fit(x, ridge(x), NORMAL, quick=quick) for quick in (False, True))
+        gains.append(true_error(quick, ridge) / true_error(found, ridge))
+    assert min(gains) > 3 and stats.gmean(gains) > 6
     assert 0.4 < found.error / true_error(found, ridge) < 4
     assert found.variance == pytest.approx((1 - np.exp(-2 * SLOPES @ SLOPES)) / 2, rel=0.03)
     table = Inputs.declared(NORMAL, (41, 21)).bases.matrix(x, found.indices)

@@ -1,7 +1,6 @@
 """Writing the page, and what it says."""
 
 import re
-from dataclasses import replace
 
 import matplotlib
 import numpy as np
@@ -9,9 +8,10 @@ import pytest
 from report.gallery import example
 from surrogate.planted import planted
 
-from dsht import Basis, Legendre
+from dsht import Basis, Expansion, Legendre
 from dsht.inputs import Inputs
 from dsht.report import page
+from dsht.statistics.series import parts_of
 
 
 class Signs(Basis):
@@ -43,7 +43,8 @@ def test_the_callers_style_neither_matters_nor_changes():
 
 def test_a_stored_result_without_its_basis_says_which_plots_need_it():
     result = planted({"s": Signs(), "x": Legendre(2)}, [[1, 0], [1, 1]], [1, 2])
-    text = page.render(replace(result, _inputs=Inputs.restore(result._inputs.describe())))
+    parts = parts_of(result)
+    text = page.render(Expansion(parts.with_inputs(Inputs.restore(parts.inputs.describe()))))
     assert (text.count("needs your own basis for s"), text.count("<svg")) == (2, 4)
 
 

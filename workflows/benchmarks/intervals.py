@@ -11,7 +11,7 @@ import warnings
 
 import numpy as np
 from measuring import heading, row
-from scatter_problems import HEADLINE, WIDER, make
+from scatter_problems import STANDARD, WIDER, make
 
 import dsht
 
@@ -29,7 +29,7 @@ REPORTED = {
 
 
 def coverage(label, seed):
-    problem = make(label, (HEADLINE | WIDER)[label], seed)
+    problem = make(label, (STANDARD | WIDER)[label], seed)
     result, y = dsht.fit(problem.points, problem.values, problem.inputs), problem.test_values
     ends = (result.interval(problem.test_points, level) for level in LEVELS)
     return [np.mean((low <= y) & (y <= high)) for low, high in ends]

@@ -15,7 +15,7 @@ CASES = [
 MOST_FIXED = 1000  # terms; beyond, the model alone takes many minutes for a fixed grid's runs
 
 
-def one(case, grows):
+def one(case, is_adaptive):
     small = Planted.random("fourier", 4, 2, 2, 0)
     dsht.learn(small, small.inputs, dsht.Grid(2), vectorized=True)  # so that imports are not timed
     function, spent = Planted.random(*case, 0), []
@@ -25,19 +25,19 @@ def one(case, grows):
         spent.extend(seconds for _, seconds in parts)
         return np.concatenate([values for values, _ in parts])
 
-    campaign = dsht.Campaign(function.inputs, dsht.Grid(runs=10**6) if grows else dsht.Grid(case[-1]))
+    campaign = dsht.Campaign(function.inputs, dsht.Grid(runs=10**6) if is_adaptive else dsht.Grid(case[-1]))
     found, seconds = timed(campaign.run, model, vectorized=True, workers=1)
     return campaign.status().total, function.miss(found.indices, found.coefficients), seconds - sum(spent)
 
 
 def main():
     heading("case", "grid", "runs", "worst coefficient", "seconds", "peak MB")
-    for grows in (True, False):
-        for case in (case for case in CASES if grows or case[-1] <= MOST_FIXED):
-            (runs, miss, seconds), peak = apart(one, case, grows)
+    for is_adaptive in (True, False):
+        for case in (case for case in CASES if is_adaptive or case[-1] <= MOST_FIXED):
+            (runs, miss, seconds), peak = apart(one, case, is_adaptive)
             row(
                 named(*case),
-                "adaptive" if grows else "fixed",
+                "adaptive" if is_adaptive else "fixed",
                 runs,
                 f"{miss:.0e}",
                 f"{seconds:.2f}",

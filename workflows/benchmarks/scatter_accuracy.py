@@ -1,113 +1,86 @@
-"""`dsht.fit` beside OpenTURNS on the same random runs: accuracy, honesty of `error`, and speed.
+"""`dsht.fit` beside OpenTURNS and a Gaussian process on the same random runs: accuracy, `error` and speed.
 
-    python workflows/benchmarks/scatter_accuracy.py                      eight functions, about three minutes
-    python workflows/benchmarks/scatter_accuracy.py --wider --seeds 3    rough, unbounded and noisy ones
+    python workflows/benchmarks/scatter_accuracy.py                   functions that nothing was tuned on
+    python workflows/benchmarks/scatter_accuracy.py standard wider    those that the search was tuned on
 
-Errors are RMS over standard deviation. Both sides get one thread, and times are CPU seconds.
+Errors are RMS over standard deviation. All get one thread, and times are CPU seconds.
 """
 
 import argparse
-import json
-import time
 import warnings
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 import scatter_openturns
-import scatter_problems
+from measuring import heading, row
+from processes import gaussian_process, timed
+from scatter_problems import STANDARD, UNSEEN, WIDER, make
 from threadpoolctl import threadpool_limits
 
 import dsht
 
+SETS = UNSEEN | {"standard": STANDARD, "wider": WIDER}
+FIRST_SEED = 100  # tuning uses those from 0
 EXACT = 1e-11  # errors below this count as equal
 ASSESSED = 1e-5  # `error` is judged where the true error is above this
 
 
 class Outcome(NamedTuple):
-    peer_error: float
-    peer_seconds: float
+    openturns: float
+    process: float
     error: float
-    estimate: float
+    reported: float
+    openturns_seconds: float
     seconds: float
-    quick_error: float
-    quick_seconds: float
-
-    @property
-    def lead(self):
-        return max(self.peer_error, EXACT) / max(self.error, EXACT)
-
-    @property
-    def speed(self):
-        return self.peer_seconds / self.seconds
 
 
-def peer(problem, key, cache):
-    known = json.loads(cache.read_text()) if cache and cache.exists() else {}
-    if key not in known:
-        known[key] = scatter_openturns.sweep(problem)
-        if cache:
-            cache.write_text(json.dumps(known))
-    return known[key]
+def compare(label, runs, seed):
+    problem = make(label, runs, seed)
+    found, seconds = timed(dsht.fit, problem.points, problem.values, problem.inputs, workers=1)
+    openturns, openturns_seconds = scatter_openturns.sweep(problem)
+    process = problem.error(gaussian_process(problem.points, problem.values)(problem.test_points))
+    error = problem.error(found(problem.test_points))
+    return Outcome(openturns, process, error, found.error, openturns_seconds, seconds)
 
 
-def compare(label, runs, seed, cache):
-    problem = scatter_problems.make(label, runs, seed)
-    figures = []
-    for quick in (False, True):
-        start = time.process_time()
-        found = dsht.fit(problem.points, problem.values, problem.inputs, workers=1, quick=quick)
-        seconds = time.process_time() - start
-        figures += [problem.error(found(problem.test_points)), *[found.error] * (not quick), seconds]
-    return Outcome(*peer(problem, f"{label} {runs} {seed}", cache), *figures)
-
-
-def row(label, runs, outcomes):
-    middle = Outcome(*np.median(outcomes, axis=0))
-    return (
-        f"| {label} | {runs} | {middle.peer_error:.1e} | {middle.error:.1e} | {middle.estimate:.1e} "
-        f"| {middle.lead:.3g} | {middle.peer_seconds:.1f} | {middle.seconds:.1f} "
-        f"| {middle.quick_error:.1e} | {middle.quick_seconds:.1f} |"
-    )
-
-
-def summary(outcomes):
-    leads = [outcome.lead for outcome in outcomes]
-    ratios = np.array([outcome.estimate / outcome.error for outcome in outcomes if outcome.error > ASSESSED])
-    quick_speeds = [outcome.peer_seconds / outcome.quick_seconds for outcome in outcomes]
-    losses = [outcome.error / max(outcome.quick_error, EXACT) for outcome in outcomes]
-    honest = np.sum((ratios >= 0.5) & (ratios <= 3))
-    return (
-        f"\n| over {len(outcomes)} fits | |\n|---|---|\n"
-        f"| median lead in accuracy | {np.median(leads):.3g} |\n"
-        f"| smallest lead | {min(leads):.3g} |\n"
-        f"| `error` between half and three times the true error | {honest} of {len(ratios)} |\n"
-        f"| median lead in speed | {np.median([outcome.speed for outcome in outcomes]):.3g} |\n"
-        f"| the same of `quick` | {np.median(quick_speeds):.3g} |\n"
-        f"| worst error over that of `quick` | {max(losses):.3g} |"
+def summary(name, outcomes):
+    """A lead is a peer's error or time over dsht's."""
+    table = Outcome(*np.transpose(outcomes))
+    leads = np.maximum([table.openturns, table.process], EXACT) / np.maximum(table.error, EXACT)
+    ratios = (table.reported / table.error)[table.error > ASSESSED]
+    row(
+        name,
+        len(outcomes),
+        *(f"{np.median(lead):.3g} ({lead.min():.2g})" for lead in leads),
+        f"{np.median(table.openturns_seconds / table.seconds):.2g}",
+        f"{np.sum((ratios >= 0.5) & (ratios <= 3))} of {len(ratios)}",
     )
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("--wider", action="store_true", help="the wider set of functions")
-    parser.add_argument("--seeds", type=int, default=1, help="sets of runs; a row shows their medians")
-    parser.add_argument("--cache", type=Path, help="a JSON file that keeps OpenTURNS's errors and times")
+    parser.add_argument("sets", nargs="*", help=f"any of: {', '.join(SETS)}")
+    parser.add_argument("--seeds", type=int, default=3, help="sets of runs; a row shows their medians")
     arguments = parser.parse_args()
-    warnings.simplefilter("ignore", dsht.DshtWarning)
-    first = scatter_problems.make("Ishigami", 20, 0)
-    dsht.fit(first.points, first.values, first.inputs, workers=1)  # imports are timed on neither side
+    warnings.simplefilter("ignore")
+    compare("Ishigami", 20, 0)  # so that imports are not timed
 
-    names = "function | runs | OpenTURNS | dsht | its `error` | lead | OpenTURNS, s | dsht, s"
-    print(f"| {names} | `quick` | `quick`, s |\n" + "|---" * 10 + "|")
-    outcomes = []
-    with threadpool_limits(1):
-        for label, runs in (scatter_problems.WIDER if arguments.wider else scatter_problems.HEADLINE).items():
-            latest = [compare(label, runs, seed, arguments.cache) for seed in range(arguments.seeds)]
-            print(row(label, runs, latest), flush=True)
-            outcomes += latest
-    print(summary(outcomes))
+    heading(
+        "function", "runs", "OpenTURNS", "Gaussian process", "dsht", "its `error`", "OpenTURNS, s", "dsht, s"
+    )
+    outcomes = {name: [] for name in arguments.sets or UNSEEN}
+    for name, so_far in outcomes.items():
+        for label, runs in SETS[name].items():
+            latest = [compare(label, runs, FIRST_SEED + k) for k in range(arguments.seeds)]
+            row(label, runs, *(f"{figure:.2g}" for figure in np.median(latest, axis=0)))
+            so_far += latest
+    heading(
+        "set", "fits", "lead over OpenTURNS: median (least)", "over the process", "in speed", "`error` true"
+    )
+    for name, found in outcomes.items():
+        summary(name, found)
 
 
 if __name__ == "__main__":
-    main()
+    with threadpool_limits(1):
+        main()

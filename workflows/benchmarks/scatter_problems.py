@@ -10,7 +10,29 @@ TEST_RUNS = 5000
 
 # A name from UQTestFuns or from OWN, then ":inputs" where that can be chosen, and "~noise" to add
 # normal noise of that many standard deviations of the output.
-HEADLINE = {
+# The README's figures come from UNSEEN. Never choose a constant or a mechanism by its results there.
+UNSEEN = {
+    "smooth": {
+        "Cheng2D": 40,
+        "Franke5": 60,
+        "McLainS4": 80,
+        "LinkletterSine": 50,
+        "BratleyD:8": 150,
+        "heat exchanger": 100,
+        "pipe friction": 100,
+    },
+    "harder": {
+        "McLainS2": 80,
+        "SobolGStar:6": 200,
+        "BratleyB:5": 200,
+        "GramacySine": 40,
+        "resonance": 150,
+        "series system": 150,
+        "BratleyD:8~0.05": 150,
+        "Cheng2D~0.1": 60,
+    },
+}
+STANDARD = {
     "Ishigami": 100,
     "Borehole": 200,
     "WingWeight": 200,
@@ -67,7 +89,35 @@ WIDER = {
     "LinkletterDecCoeffs~0.5": 80,
     "WingWeight~0.02": 100,
 }
+
+
+def heat_exchanger(x):
+    """The heat that a counterflow exchanger passes, by its effectiveness."""
+    transfer, area, hot, cold, inlet, outlet, fouling = (1 + 0.3 * x).T
+    units, ratio = 2 * area / (1 / transfer + 0.2 * fouling) / hot, hot / (2.5 * cold)
+    decay = np.exp(-units * (1 - ratio))
+    return (1 - decay) / (1 - ratio * decay) * hot * (3 * inlet - outlet)
+
+
+def pipe_friction(x):
+    """The loss of pressure in a pipe, by Haaland's formula, for lognormal properties."""
+    flow, diameter, length, roughness, viscosity, density = np.exp(x * [0.2, 0.08, 0.1, 0.6, 0.3, 0.05]).T
+    reynolds = 1e5 * density * flow / (viscosity * diameter)
+    friction = (1.8 * np.log10((1e-3 * roughness / (3.7 * diameter)) ** 1.11 + 6.9 / reynolds)) ** -2
+    return friction * length * density * flow**2 / diameter**5
+
+
+def resonance(x):
+    """The amplitude of a driven oscillator, whose peak lies within the inputs' range."""
+    mass, stiffness, damping, frequency = (1 + 0.2 * x).T
+    return 1 / np.hypot(stiffness - mass * frequency**2, 0.25 * damping * frequency)
+
+
 OWN = {  # inputs, whether they are normal, the function
+    "heat exchanger": (7, False, heat_exchanger),
+    "pipe friction": (6, True, pipe_friction),
+    "resonance": (4, False, resonance),
+    "series system": (6, True, lambda x: (np.exp(0.2 * x[:, :3]) - 0.3 * x[:, 3:]).min(axis=1)),
     "hinge": (5, False, lambda x: np.maximum(x @ [1, 0.8, 0.5, 0.3, 0.1] - 0.2, 0)),
     "largest": (4, False, lambda x: x.max(axis=1)),
     "step": (4, False, lambda x: (x[:, 0] + 0.5 * x[:, 1] > 0.2) + 0.3 * x[:, 2]),
