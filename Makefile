@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL ?= $(BIN)/pip install --quiet --disable-pip-version-check
 
-.PHONY: demo test lint benchmarks
+.PHONY: demo test quick lint benchmarks
 .PRECIOUS: $(VENV)/has-%
 
 demo: $(VENV)/has-demo
@@ -13,7 +13,10 @@ demo: $(VENV)/has-demo
 # Two processes fill two cores. Threads of BLAS on top would only wait for each other.
 test: $(VENV)/has-test
 	$(BIN)/python -m compileall -q dsht
-	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist worksteal
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist worksteal $(SELECT)
+
+quick:
+	$(MAKE) test SELECT='-m "not slow"'
 
 lint: $(VENV)/has-test $(VENV)/has-lint
 	$(BIN)/ruff check .
@@ -22,7 +25,7 @@ lint: $(VENV)/has-test $(VENV)/has-lint
 	$(BIN)/lint-imports
 
 benchmarks: $(VENV)/has-benchmarks
-	for name in recovery speed scale parallel campaign throughput scatter_accuracy scatter_scale stages honesty intervals gradients; do \
+	for name in accuracy recovery speed scale parallel campaign throughput scatter_accuracy scatter_scale processes honesty intervals gradients; do \
 		$(BIN)/python workflows/benchmarks/$$name.py || exit; \
 	done
 

@@ -8,6 +8,8 @@ import numpy as np
 import pytest
 from commands import run_as_json
 
+pytestmark = pytest.mark.slow
+
 WORKFLOW = Path(__file__).parents[1] / "workflows" / "diffusion"
 SAMPLES = 500
 COUNTING = """

@@ -27,6 +27,7 @@ def _console(command):
 """
 
 
+@pytest.mark.slow
 @EVERY_PAGE
 def test_examples_run(page, tmp_path):
     script = [PRELUDE]

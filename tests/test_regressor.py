@@ -23,6 +23,7 @@ def runs():
     return frame, frame["a"] + 2 * frame["b"]
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::dsht.errors.DshtWarning")
 @parametrize_with_checks([dsht.Regressor()])
 def test_the_librarys_own_checks(estimator, check, monkeypatch):

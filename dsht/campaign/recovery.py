@@ -44,7 +44,7 @@ class Status:
     incomplete: tuple[Failure, ...] = field(default=(), repr=False)
 
 
-class Selection:
+class SelectedRuns:
     """The runs of a table that make up a campaign, as they are now."""
 
     def __init__(
@@ -243,10 +243,10 @@ class Selection:
                 "raise runs to use them"
             )
         has_all = np.asarray(self.table.state.has(self.table.state.outputs).all(axis=1))
-        if unseen := [fault for fault in status.incomplete if has_all[fault.run]]:
+        if lacking := [fault for fault in status.incomplete if has_all[fault.run]]:
             what = "an output has no value in any run, and is not in the result"
-            lack = f"{len(unseen):,} of {status.done:,} runs lack a gradient or an output that no run has"
-            yield _because(lack if self.table.state.derivatives else what, unseen)
+            lack = f"{len(lacking):,} of {status.done:,} runs lack a gradient or an output that no run has"
+            yield _because(lack if self.table.state.derivatives else what, lacking)
         if self.table.state.derivatives and not self.design.uses_gradients:
             yield "the store holds gradients, which this design does not use; a Scatter does"
         elif self.table.state.derivatives and self.table.state.columns == self.table.state.outputs:

@@ -12,7 +12,7 @@ import numpy as np
 from dsht.basis import Basis, Product
 from dsht.campaign.coarse_copy import keep_copy, resolved
 from dsht.campaign.plan import Plan, checked_cost
-from dsht.campaign.recovery import Selection
+from dsht.campaign.recovery import SelectedRuns
 from dsht.design import Analysis, Design
 from dsht.errors import StoreError
 from dsht.graph.backend import Backend
@@ -68,9 +68,9 @@ class CampaignStore:
         """It needs no lease, so it works while another process samples."""
         return RunTable(self.storage, self.header() or self._new, self.design, self.inputs.bases)
 
-    def selection(self, table: RunTable | None = None) -> Selection:
+    def selection(self, table: RunTable | None = None) -> SelectedRuns:
         table = table or self.snapshot()
-        return Selection(table, self.inputs, self.design, partial(self._resolved, table.header))
+        return SelectedRuns(table, self.inputs, self.design, partial(self._resolved, table.header))
 
     def _resolved(self, header: Header) -> Analysis:
         """A coarse result is read once, and only when it is needed."""

@@ -12,7 +12,7 @@ from contextlib import contextmanager, suppress
 from typing import Any
 
 from dsht.errors import DshtWarning
-from dsht.tables.text import Note
+from dsht.tables.text import ReadingNote
 
 _CONTROLS = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
 
@@ -65,7 +65,7 @@ def plain_warnings() -> Iterator[None]:
     def tell(message: Warning | str, category: type[Warning], *place: Any, **more: Any) -> None:
         if str(message) not in seen:
             seen.add(str(message))
-            say(f"{'note' if issubclass(category, Note) else 'warning'}: {message}")
+            say(f"{'note' if issubclass(category, ReadingNote) else 'warning'}: {message}")
 
     with warnings.catch_warnings():
         warnings.simplefilter("always", DshtWarning)

@@ -51,7 +51,7 @@ def next_anchor(samples: GridSamples, terms: Terms, rng: np.random.Generator) ->
         distances = _distances_from_failures(samples, points)
         residuals = residuals * (distances >= np.median(distances))
     is_new = ~(points[:, None] == layout.anchors).all(axis=2).any(axis=1)
-    return points[[np.argmax((residuals + 1e-300) * is_new)]] if is_new.any() else bases.draw(rng, 1)
+    return points[[np.argmax(np.where(is_new, residuals, -1))]] if is_new.any() else bases.draw(rng, 1)
 
 
 def first_anchor(samples: GridSamples) -> Array:

@@ -18,7 +18,7 @@ LEADING, RANDOM = 8, 4  # mixtures that stand for many outputs in the search
 FEWEST_RANDOM = 12  # runs, from which the outputs get their units
 
 
-class Source(Protocol):
+class RunSource(Protocol):
     """Where the runs are."""
 
     @property
@@ -47,7 +47,7 @@ class GridSamples:
         self,
         grid: Settings,
         bases: Product,
-        source: Source,
+        source: RunSource,
         weights: Callable[[Array], Array | None] = lambda points: None,
     ) -> None:
         """`weights` gives those of estimation points, if they need any."""

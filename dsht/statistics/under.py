@@ -19,7 +19,7 @@ from dsht.surrogate import Chaos, Fitted, Note, Parts, Terms
 
 SIZES = (41, 21)  # polynomials of a bounded and an unbounded distribution, unless the terms need more
 PROBES = 4000  # points at which old and new are compared
-MOST_VALUES = 2**23  # those points times inputs or outputs
+MOST_PROBED = 2**23  # those points times inputs or outputs
 # By judgement: the runs' span is widened by MARGIN. The probability beyond it gets a warning once it exceeds
 # TIMES_BEFORE times its old value by more than the square of a usable error.
 MARGIN, TIMES_BEFORE = 0.05, 2
@@ -40,7 +40,7 @@ def under(parts: Parts, given: Any) -> Parts:
         except ValueError as error:
             raise ValueError(f"input {old.names[j]!r}: {error}") from None
     moved = surrogate.with_latent(Chaos(new.bases, terms, parts.is_real))
-    count = int(np.clip(MOST_VALUES // max(len(old), parts.outputs.width), 500, PROBES))
+    count = int(np.clip(MOST_PROBED // max(len(old), parts.outputs.width), 500, PROBES))
     before, probes = (one.bases.draw(np.random.default_rng(0), count) for one in (old, new))
     after = probes.copy()
     for j in named:

@@ -5,7 +5,7 @@ from collections.abc import Collection, Mapping, Sequence
 
 from dsht.basis import Array
 from dsht.errors import listing
-from dsht.tables.names import Header
+from dsht.tables.names import ColumnNames
 from dsht.tables.roles import grouped_outputs, named_outputs
 from dsht.tables.table import Table
 from dsht.tables.text import note
@@ -25,7 +25,7 @@ def read_gradients(
     """The derivatives of these outputs by the `varying` inputs, by name."""
     groups = grouped_outputs(table, sorted(columns))
     stems, found, used = list(groups), dict[str, Array](), list[int]()
-    header = Header(stems)
+    header = ColumnNames(stems)
     for output in values:
         names = [f"d{output}/d{name}" for name in varying]
         own = {name: groups[stems[places[0]]] for name in names if (places := header.find(name))}

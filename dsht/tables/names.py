@@ -35,7 +35,7 @@ def run_label(names: Iterable[str]) -> str:
     return "run_id" if "run" in map(str.casefold, names) else "run"
 
 
-class Header:
+class ColumnNames:
     """A table's column names, indexed under four spellings: exact or folded, with or without the unit."""
 
     def __init__(self, labels: Sequence[str]) -> None:

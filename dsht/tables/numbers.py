@@ -84,14 +84,14 @@ def cell_number(cell: str, decimal: str | None = None) -> float:
     if is_missing(cell):
         return math.nan
     text = _ascii(cell)
-    if doubt := _AMBIGUOUS.fullmatch(text):
+    if ambiguous := _AMBIGUOUS.fullmatch(text):
         if decimal is None:
             raise ValueError(
-                f"{cell!r} may be {text.replace(',', '.')} or {text.replace(doubt[1], '')}; "
+                f"{cell!r} may be {text.replace(',', '.')} or {text.replace(ambiguous[1], '')}; "
                 "give the decimal mark with --decimal point or --decimal comma"
             )
-        if doubt[1] != decimal:
-            text = text.replace(doubt[1], "")
+        if ambiguous[1] != decimal:
+            text = text.replace(ambiguous[1], "")
     elif grouped := _GROUPED.fullmatch(text):
         text = text.replace(grouped[1], "")
     try:

@@ -12,7 +12,7 @@ from dsht.basis import Array, Choice
 from dsht.errors import listing
 from dsht.inputs import Inputs
 from dsht.tables.labels import observed_choice
-from dsht.tables.names import Header, split_label
+from dsht.tables.names import ColumnNames, split_label
 from dsht.tables.numbers import last_digit
 from dsht.tables.table import Table
 from dsht.tables.text import note
@@ -101,7 +101,7 @@ def named_outputs(table: Table, names: Sequence[str]) -> dict[str, OutputColumns
     indexed = [k for k, label in enumerate(table.labels) if split_label(label)[0] != label]
     groups = grouped_outputs(table, indexed)
     stems = list(groups)
-    header, found = Header(stems), {}
+    header, found = ColumnNames(stems), {}
     for name in names:
         if (column := table.find(name)) is not None:
             found[name] = OutputColumns([column])

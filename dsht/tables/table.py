@@ -12,7 +12,7 @@ from dsht.basis import Array, Choice
 from dsht.basis.linalg import batches
 from dsht.errors import listing, suggestion
 from dsht.tables.labels import coordinates
-from dsht.tables.names import Header
+from dsht.tables.names import ColumnNames
 from dsht.tables.numbers import cell_number, decimal_mark, is_missing, is_number, marks_shown
 from dsht.tables.text import errors_at, note
 
@@ -64,8 +64,8 @@ class Table:
         return self.cells.dtype.kind == "T"
 
     @cached_property
-    def _header(self) -> Header:
-        return Header(self.labels)
+    def _header(self) -> ColumnNames:
+        return ColumnNames(self.labels)
 
     def find(self, name: str) -> int | None:
         """The column of this name, if there is one."""
@@ -83,7 +83,7 @@ class Table:
         """The error for columns that are not there. It suggests one from `among`."""
         labels = [label for label in self.labels if label]
         problem = f"{self.source} has no column {listing(map(repr, names))}"
-        if self.is_text and Header(self.cells[:1000, 0].tolist()).find(names[0]):
+        if self.is_text and ColumnNames(self.cells[:1000, 0].tolist()).find(names[0]):
             return ValueError(f"{problem}, but a row of that name; transpose it, so that each run is a row")
         if not labels:
             return ValueError(f"{problem}: it has no row of column names above its numbers")

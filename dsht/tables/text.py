@@ -34,12 +34,12 @@ _COLOURS = re.compile(r"\x1b\[[0-9;]*m")
 _FENCED = re.compile(r"\A(\s*)```[^\n]*(\n.*)```\s*\Z", re.DOTALL)
 
 
-class Note(DshtWarning):
+class ReadingNote(DshtWarning):
     """How a file was understood, where the user might have meant something else."""
 
 
 def note(message: str) -> None:
-    warnings.warn(message, Note, stacklevel=2)
+    warnings.warn(message, ReadingNote, stacklevel=2)
 
 
 @contextmanager
@@ -48,12 +48,12 @@ def noting() -> Iterator[list[str]]:
     notes: list[str] = []
     try:
         with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", Note)
+            warnings.simplefilter("always", ReadingNote)
             yield notes
     finally:
         for warning in caught:
             warnings.warn(warning.message, stacklevel=3)
-        notes += dict.fromkeys(str(warning.message) for warning in caught if warning.category is Note)
+        notes += dict.fromkeys(str(warning.message) for warning in caught if warning.category is ReadingNote)
 
 
 @contextmanager

@@ -34,6 +34,7 @@ def as_stored(inputs):
     return json.loads(json.dumps(inputs.describe(), allow_nan=False))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CONTINUOUS)
 def test_polynomials_are_orthonormal_under_the_density(name):
     distribution = CONTINUOUS[name]

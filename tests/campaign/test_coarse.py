@@ -34,11 +34,13 @@ def coarse():
     return dsht.fit(POINTS[:200], cheap(POINTS[:200]), INPUTS, quick=True)
 
 
+@pytest.mark.slow
 def test_a_related_model_helps_and_the_error_stays_true(coarse):
     result = dsht.fit(POINTS[:24], dear(POINTS[:24]), INPUTS, coarse=coarse)
     assert missed(result, dear) < 0.04 and 0.5 < result.error / missed(result, dear) < 4
 
 
+@pytest.mark.slow
 def test_an_unrelated_model_costs_little(coarse):
     def other(x):
         return np.exp(x @ [0.1, 0.8, -0.5, 0.3])
@@ -69,6 +71,7 @@ def test_waves():
     assert result(x) == pytest.approx(3 * waves(x) + 1, abs=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("coarse_log", "log"), [(True, True), (True, False), (False, True)])
 def test_with_logarithms(coarse_log, log):
     def positive(x):
@@ -100,6 +103,7 @@ def test_other_outputs_are_refused(coarse):
         dsht.fit(POINTS[:9], {"p": POINTS[:9, 0], "q": POINTS[:9, 1]}, INPUTS, coarse=coarse)
 
 
+@pytest.mark.slow
 def test_the_store_keeps_a_copy_and_notices_a_change(coarse, tmp_path):
     file, store, saved = (tmp_path / name for name in ("fine.toml", "fine.zarr", "coarse.zarr"))
     inputs = "".join(f'{name} = {{ distribution = "uniform", low = -1, high = 1 }}\n' for name in INPUTS)

@@ -144,6 +144,7 @@ def test_an_interrupt_keeps_the_finished_runs():
     assert next(counter) == 41
 
 
+@pytest.mark.slow
 def test_tolerance_stops_when_it_is_met(tmp_path):
     calls, settings = [], {"store": tmp_path / "s.zarr", "vectorized": True, "quick": True}
 

@@ -43,6 +43,7 @@ def test_some_outputs_with_and_others_without(design, tmp_path):
     assert "log(tau), log(map)" in repr(result)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::dsht.DshtWarning")
 def test_the_error_and_the_tolerance_are_those_of_the_output():
     def peaked(x):  # most of its error lies in a tail that has no run

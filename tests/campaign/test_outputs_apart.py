@@ -29,6 +29,7 @@ def counts(result):
     return parts_of(result).record.counts
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("spoilt", [T[:3], T * np.nan, np.append(T[:4], np.inf), None])
 @pytest.mark.parametrize("bad", [range(8), range(0, 40, 5)], ids=["first", "spread"])
 def test_a_bad_curve_costs_only_itself(store, monkeypatch, spoilt, bad):

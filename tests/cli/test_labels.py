@@ -35,6 +35,7 @@ def study(dsht):
     Path("study/c.toml").write_text(FILE)
 
 
+@pytest.mark.slow
 def test_labels_go_through_ask_tell_export_and_predict(dsht, study):
     asked = dsht("ask study/c.toml")
     assert "row 5" in asked.err

@@ -42,6 +42,7 @@ def test_version_and_slips(dsht):
     assert "commands:" in dsht("").mistake
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 def test_a_signal_stops_the_solver_and_the_same_command_carries_on(tmp_path, dsht, number):
     (tmp_path / "solver.sh").write_text(
@@ -75,6 +76,7 @@ def test_a_signal_stops_the_solver_and_the_same_command_carries_on(tmp_path, dsh
     assert len((tmp_path / "made").read_text().split()) == 12
 
 
+@pytest.mark.slow
 def test_an_ascii_terminal_and_a_chatty_model_spoil_nothing(tmp_path):
     (tmp_path / "m.py").write_text(
         "import os\ndef f(x):\n    os.write(1, b'hello')\n    return {'σ': x[0]}\n", "utf-8"

@@ -41,6 +41,7 @@ def opened(monkeypatch):
     return workers
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize(
     "design", ['kind = "grid"', 'kind = "scatter"\ntolerance = 0.01\n[analysis]\nquick = true']
@@ -68,6 +69,7 @@ def test_only_an_unfinished_campaign_opens_its_cluster(dsht, opened, design):
     assert dsht("status c.toml --json").json["between_rounds"]
 
 
+@pytest.mark.slow
 def test_rounds_that_a_new_output_rule_brings_use_the_cluster(dsht, opened):
     Path("solver.sh").write_text("""awk "BEGIN { print 1 + $1, sin(40 * ($2 + $3)) }" """)
     command = 'command = ["sh", "solver.sh", "{{ a }}", "{{ b }}", "{{ c }}"]\nkeep = true\n'

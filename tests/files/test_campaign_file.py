@@ -33,6 +33,7 @@ def read(tmp_path):
     return call
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
 @pytest.mark.parametrize("slash", ["/", "\\", "\\\\"])
 def test_a_file_saved_on_windows(read, tmp_path, encoding, slash):

@@ -23,6 +23,8 @@ from dsht.clusters.queues import BatchQueue
 from dsht.graph import watch
 from dsht.graph.watch import WorkerWatch
 
+pytestmark = pytest.mark.slow
+
 # The answer to a submission and a line of the listing, in each system's documented form.
 ANSWERS = {
     "slurm": ("sbatch", "squeue", "scancel", "Account 77 has 5 hours left\nSubmitted batch job $n", "$n R"),

@@ -38,6 +38,7 @@ def test_a_round_can_be_drawn_and_makes_no_run(model, pairing, name):
     assert model.calls == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("design", [dsht.Grid(3), dsht.Scatter(12)], ids=["grid", "scatter"])
 @pytest.mark.parametrize("scheduler", ["synchronous", "threads"])
 def test_a_round_gives_what_run_gives_and_repeats_nothing(model, tmp_path, design, scheduler):
@@ -53,6 +54,7 @@ def test_a_round_gives_what_run_gives_and_repeats_nothing(model, tmp_path, desig
     assert all(np.array_equal(result.coefficients, truth.coefficients) for result in found)
 
 
+@pytest.mark.slow
 def test_a_round_on_other_processes(tmp_path):
     def model(x):
         return x[:, 0] + 2 * x[:, 1]

@@ -97,6 +97,7 @@ def test_workers_that_never_reach_the_store_work_through_the_driver(client, tmp_
     assert "Host is down" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_an_adaptive_cluster_grows_for_runs_of_two_cores():
     model = Function(lambda x: time.sleep(0.1) or x[0])
     model.cores = 2

@@ -26,6 +26,8 @@ from cryptography.hazmat.primitives.asymmetric import ec
 
 import dsht
 
+pytestmark = pytest.mark.slow
+
 WORKERS = ("steady", "brief", "lost")
 HOSTS = {name: f"192.0.2.{k}" for k, name in enumerate(["s3", "scheduler", "driver", *WORKERS], 1)}
 RUNS, THREADS = 64, 2

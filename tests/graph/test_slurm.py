@@ -14,10 +14,13 @@ from pathlib import Path
 import psutil
 import pytest
 
-pytestmark = pytest.mark.skipif(
-    os.environ.get("DSHT_TEST_SLURM") != "1" or not shutil.which("sbatch"),
-    reason="submits real jobs: start cluster/slurm_up.sh and set DSHT_TEST_SLURM=1",
-)
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.skipif(
+        os.environ.get("DSHT_TEST_SLURM") != "1" or not shutil.which("sbatch"),
+        reason="submits real jobs: start cluster/slurm_up.sh and set DSHT_TEST_SLURM=1",
+    ),
+]
 
 RECIPE = (Path(__file__).parents[2] / "cluster" / "slurm.toml").read_text()
 RUN = [sys.executable, "-m", "dsht", "run", "campaign.toml", "--json"]

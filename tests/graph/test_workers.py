@@ -21,6 +21,8 @@ from planted import Planted
 import dsht
 from dsht.graph.feeder import _gathered
 
+pytestmark = pytest.mark.slow
+
 LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "protocol": "tcp://"}
 DRIVER = f"""
 if __name__ == "__main__":  # workers import this file too, and need none of this

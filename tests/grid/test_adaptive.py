@@ -51,6 +51,7 @@ def true_error(found, model, distribution):
     return np.sqrt(np.mean((found(x) - model(x)) ** 2)) / model(x).std()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("case", "most_runs"),
     [
@@ -73,6 +74,7 @@ def test_random_functions_from_few_runs_in_wide_batches(case, most_runs):
     assert min(sizes) >= 32
 
 
+@pytest.mark.slow
 @settings(max_examples=40)
 @given(
     st.lists(st.sampled_from([*MIXED, "cosine"]), min_size=1, max_size=3),
@@ -140,6 +142,7 @@ def test_a_wrong_guess_of_the_sparsity_loses_no_run(tmp_path, oversampling):
     assert len(model.seen) == runs
 
 
+@pytest.mark.slow
 @quietly
 def test_the_answer_does_not_depend_on_where_a_campaign_was_stopped(tmp_path):
     def model(x):
@@ -154,6 +157,7 @@ def test_the_answer_does_not_depend_on_where_a_campaign_was_stopped(tmp_path):
     assert again.coefficients == pytest.approx(whole.coefficients)
 
 
+@pytest.mark.slow
 def test_each_graph_is_one_batch():
     function = Planted.random("fourier", 20, 8, 5, 0)
     campaign = dsht.Campaign(function.inputs, dsht.Grid(runs=1000), "memory://growing/graph.zarr")
@@ -188,6 +192,7 @@ def test_added_runs_count_and_test_the_result():
     assert campaign.status().done == len(model.seen) + 25
 
 
+@pytest.mark.slow
 @quietly
 @pytest.mark.parametrize("added", [0, 400])
 def test_a_budget_that_ends_in_the_first_sweep_gives_a_scattered_fit(added):
@@ -203,6 +208,7 @@ def test_a_budget_that_ends_in_the_first_sweep_gives_a_scattered_fit(added):
     assert true_error(campaign.run(model, vectorized=True, quick=True), model, stats.uniform(-1, 2)) < 0.02
 
 
+@pytest.mark.slow
 @quietly
 @pytest.mark.parametrize(("kind", "noise"), [("fourier", 0.1), ("chebyshev", 0)])
 def test_far_more_terms_than_entries(kind, noise):
@@ -251,6 +257,7 @@ def test_a_model_that_always_fails_is_given_up():
         dsht.learn(lambda x: np.nan, [dsht.Legendre(4)] * 3, dsht.Grid(runs=10**5))
 
 
+@pytest.mark.slow
 @quietly
 @pytest.mark.parametrize(("kind", "inputs", "noise"), [("legendre", 20, 0.02), ("fourier", 8, 0.7)])
 def test_noise(kind, inputs, noise):

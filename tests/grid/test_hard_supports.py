@@ -25,6 +25,7 @@ def with_one_wide_term(seed):
     return Planted(["legendre"] * 30, 10, indices, np.ones(4))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("size", "seed"), [({"sparsity": 6}, 0), ({"runs": 3500}, 1)])
 def test_noise_does_not_hide_a_product_of_thirty_polynomials(size, seed):
     function = with_one_wide_term(seed)
@@ -32,6 +33,7 @@ def test_noise_does_not_hide_a_product_of_thirty_polynomials(size, seed):
     assert function.miss(found.indices, found.coefficients) < 0.01
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [2, 5])
 def test_at_the_anchors_of_old_stores_such_a_term_is_found_or_doubted(monkeypatch, seed):
     monkeypatch.setattr("dsht.grid.fixed.at_ends", lambda bases, anchors, rng: anchors)
@@ -40,6 +42,7 @@ def test_at_the_anchors_of_old_stores_such_a_term_is_found_or_doubted(monkeypatc
     assert function.error(found) < 0.05 or (found.warnings and found.error > 0.3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("inputs", "decibels"), [(10, 40), (20, 60), (20, 40)])
 def test_random_legendre_terms_in_noise(inputs, decibels):
     function, noise = Planted.random("legendre", 20, inputs, 5, 1), 5**0.5 * 10 ** (-decibels / 20)
@@ -75,6 +78,7 @@ def test_too_high_a_sparsity_adds_no_terms_for_noise(sparsity):
     assert function.miss(found.indices, found.coefficients) < 0.002
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("noise", "fails"), [(0, 0), (0.1, 0), (0, 0.02)])
 def test_many_fourier_terms_on_lattices(noise, fails):
     function, rng = Planted.random("fourier", 30, 4, 130, 0), np.random.default_rng(0)

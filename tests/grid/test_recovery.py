@@ -19,6 +19,7 @@ def miss(function, sparsity=None, model=None, **settings):
     return function.miss(found.indices, found.coefficients) / np.abs(function.coefficients).max()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kinds", "size", "inputs", "sparsity", "most_runs"),
     [
@@ -110,6 +111,7 @@ def test_noise(kind, inputs, decibels):
     assert function.miss(found.indices, found.coefficients) < 0.2 * 10 ** (-decibels / 20)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", [("fourier", 20, 8), ("chebyshev", 20, 8), ("chebyshev", 20, 50)])
 @pytest.mark.parametrize("terms", [6, 40])
 def test_too_low_a_sparsity_is_never_confident(case, terms):
@@ -134,6 +136,7 @@ def test_failed_runs_are_worked_around(case, pairing):
         assert miss(function, model=flaky, pairing=pairing) < 1e-8
 
 
+@pytest.mark.slow
 def test_error_is_the_true_error_of_a_smooth_function():
     def model(x):
         return np.exp(x @ (0.8 / np.arange(1, 9) ** 1.5))
@@ -253,6 +256,7 @@ def test_error_is_large_if_any_run_saw_a_rare_jump(seed):
         assert campaign.recover().error > 0.2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 @pytest.mark.parametrize("distribution", [stats.norm(), stats.lognorm(0.3)])
 def test_high_degrees_do_not_blow_up_beyond_the_points(distribution, seed):

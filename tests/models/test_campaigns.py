@@ -31,6 +31,7 @@ def options(request):
         yield {"client": client}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("has_old_store", [False, True])
 def test_a_change_of_the_data_that_a_function_reads_draws_a_warning(monkeypatch, options, has_old_store):
     parameters, log = {"k": 1}, []
@@ -128,6 +129,7 @@ def test_a_changed_template_is_not_mixed_in():
         sample("{{ a - b }}", 8)
 
 
+@pytest.mark.slow
 def test_a_file_that_crashes_now_and_then_is_sampled_in_rounds(tmp_path):
     Path("model.py").write_text("import os\ndef f(x): return os._exit(1) if x[1] < 0.04 else abs(x[0] - 0.4)")
     campaign = dsht.Campaign(AB, dsht.Scatter(runs=50, tolerance=1e-9), "s.zarr")

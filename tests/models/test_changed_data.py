@@ -119,6 +119,7 @@ count = counter()
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "program", [*READS, *(f"{WRITERS}def f(x):\n {write}\n return P['k']" for write in WRITES)]
 )

@@ -58,6 +58,7 @@ def test_an_exit_in_this_process_is_a_failed_run(ready):
         ready(as_model(lambda x: sys.exit(2)))(X, 0)
 
 
+@pytest.mark.slow
 def test_every_bad_end_is_a_failed_run_and_the_next_run_works(ready, capfd):
     write({"fragile.py": FRAGILE})
     model = ready(named("fragile.py:f", timeout=2))
@@ -176,6 +177,7 @@ def test_a_callables_fingerprint_follows_its_data_and_not_its_logs():
     assert used.fingerprint() == make(2).fingerprint() != make(3).fingerprint()
 
 
+@pytest.mark.slow
 def test_the_axes_of_pandas_and_xarray_results_survive_a_child_process(ready):
     pandas, xarray = pytest.importorskip("pandas"), pytest.importorskip("xarray")
 

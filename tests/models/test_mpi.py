@@ -98,6 +98,7 @@ def test_concurrent_runs_get_separate_cores(monkeypatch):
         assert own.cores == () and not any("binding" in name for name in own.environment)
 
 
+@pytest.mark.slow
 def test_a_time_out_leaves_no_rank(ready, program, tmp_path):
     model = ready(Command([*LAUNCHERS["mpirun"], *program, "{{ 600 * run }}"], cores=2, timeout=600))
     assert model(np.array([1.0, 2.0]), 0) == {"y": 5}

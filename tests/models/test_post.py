@@ -40,6 +40,7 @@ def test_a_changed_post_starts_from_the_solvers_files_and_solves_nothing(learn):
     assert Path("calls").read_text() == "\n" * 10
 
 
+@pytest.mark.slow
 def test_a_failing_new_post_costs_no_values(learn):
     learn(shifted(1))
     with pytest.raises(dsht.ModelError, match=r"y\.txt: the solver did not write it"):
@@ -83,6 +84,7 @@ def test_post_is_timed_out_and_checked_before_any_run(ready):
         dsht.Command(solver, post=[])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("more", ["", 'if ($1 > 0.5) printf "6 %.17g\\n", 6 + $1'])
 def test_uneven_axes_end_in_advice_and_at_mends_them(learn, more):
     script = (

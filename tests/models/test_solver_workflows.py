@@ -7,6 +7,8 @@ import numpy as np
 import pytest
 from commands import run_as_json
 
+pytestmark = pytest.mark.slow
+
 WORKFLOWS = Path(__file__).parents[2] / "workflows"
 COUNT = 200_000
 

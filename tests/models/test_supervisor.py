@@ -59,6 +59,7 @@ def living(roll):
     return list(filter(psutil.pid_exists, numbers))
 
 
+@pytest.mark.slow
 def test_a_time_out_ends_the_whole_family(ready, roll):
     with pytest.raises(RunFailed, match="timed out after 1 s"):
         ready(Command(["./family", roll], timeout=1), ())(np.zeros(0), 0)
@@ -80,6 +81,7 @@ def test_a_stopped_run_has_not_failed(ready, roll):
     assert not living(roll)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["command", "function"])
 @pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGINT])
 def test_the_family_goes_with_its_owner(roll, kind, number):
@@ -93,6 +95,7 @@ def test_the_family_goes_with_its_owner(roll, kind, number):
             owner.kill()
 
 
+@pytest.mark.slow
 def test_a_run_ended_together_with_its_supervisor_is_made_again(ready, tmp_path):
     """That is how a batch system ends a job, and it says nothing about the point."""
     line = 'if [ -e "$0" ]; then echo 7; else touch "$0"; kill $PPID $$; fi'

@@ -54,6 +54,7 @@ def server(monkeypatch):
         server.shutdown()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fault", ["close", "hang", 500, 502, 503])
 def test_a_server_that_dies_behind_a_proxy_fails_no_run(server, tmp_path, fault):
     made = []
@@ -106,6 +107,7 @@ def test_a_crash_fails_none_of_the_runs_that_it_breaks_off(server, ready):
     assert sound.result() == 2 and isinstance(fatal.exception(), RunFailed)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("slow", ["/ModelInfo", "/InputSizes"])
 def test_timeout_holds_for_questions_that_wait_in_a_queue(server, ready, monkeypatch, slow):
     monkeypatch.setattr(umbridge, "_INFO_TIMEOUT", 0.3)

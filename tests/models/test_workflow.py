@@ -12,6 +12,7 @@ from commands import run_as_json
 WORKFLOW = Path(__file__).parents[2] / "workflows" / "executable"
 
 
+@pytest.mark.slow
 def test_the_executable_workflow(tmp_path, monkeypatch):
     for name in ("campaign.toml", "fin.py", "fin.in"):
         shutil.copy(WORKFLOW / name, tmp_path)

@@ -70,6 +70,7 @@ def test_a_sum_needs_few_more_runs_than_inputs(inputs, runs):
     assert fit.errors[0] < 1e-12
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("inputs", [100, 400])
 def test_a_pure_interaction_among_many_inputs(inputs):
     fit = Fit(lambda x: x[:, 0] + 2 * x[:, 49] + 3 * x[:, 6] * x[:, 98], [CENTRED] * inputs, 400)
@@ -208,6 +209,7 @@ class Rotations(Basis):
         return 2 * np.pi * u
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "inputs", "runs", "most"),
     [
@@ -242,6 +244,7 @@ def test_accuracy_and_an_honest_error(model, inputs, runs, most):
     assert error / 3 < fit.errors[0] < max(5 * error, 0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("inputs", [1, 4, 30])
 def test_pure_noise_has_an_error_near_one(inputs):
     assert 0.85 < Fit(lambda x: noise(60, inputs)[:, 0], [UNIT] * inputs, 60).errors[0] < 1.3
@@ -276,6 +279,7 @@ def test_a_long_field_is_compressed():
     assert fit.errors.max() < 1e-10
 
 
+@pytest.mark.slow
 def test_a_field_spoils_neither_a_small_named_output_nor_its_own_constant_entry():
     t = np.linspace(0, 1, 100)
     fit = Fit(

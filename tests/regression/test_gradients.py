@@ -78,6 +78,7 @@ def test_gradients_lower_the_error_and_it_stays_true(runs):
     assert not any("gradient" in warning for warning in result.warnings)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("spoil", "words"),
     [

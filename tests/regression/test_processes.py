@@ -83,6 +83,7 @@ def test_the_expansion_of_an_exponential_has_its_known_coefficients():
     assert error == pytest.approx(distance, rel=0.4)
 
 
+@pytest.mark.slow
 def test_a_ridge_is_learned_from_few_runs_and_stays_a_plain_expansion():
     gains = []
     for x in (runs(70, seed) for seed in (2, 1, 0)):
@@ -96,6 +97,7 @@ def test_a_ridge_is_learned_from_few_runs_and_stays_a_plain_expansion():
     assert found.variance == pytest.approx(np.sum(found.coefficients[found.indices.any(axis=1)] ** 2))
 
 
+@pytest.mark.slow
 def test_a_field_gains_and_its_exact_neighbour_stays_exact():
     def model(x):
         return np.column_stack([x[:, 0] * x[:, 1], 1e6 + np.outer(ridge(x), np.arange(1, 13))])
@@ -134,6 +136,7 @@ def test_a_store_keeps_its_analysis_until_another_is_asked_for(tmp_path, monkeyp
         campaign.run(sum, quik=True)
 
 
+@pytest.mark.slow
 def test_many_runs_skip_the_bayesian_fit_only_if_noise_is_all_that_is_left(monkeypatch):
     rng, inputs = np.random.default_rng(0), [stats.uniform(-1, 2)] * 4
     x = rng.uniform(-1, 1, (3000, 4))
@@ -144,6 +147,7 @@ def test_many_runs_skip_the_bayesian_fit_only_if_noise_is_all_that_is_left(monke
         dsht.fit(x, y + 0.1 * np.abs(x.sum(axis=1)), inputs, quick=True)
 
 
+@pytest.mark.slow
 def test_a_gauss_grid_gives_its_quadrature_beside_an_output_with_a_gaussian_process():
     nodes, weights = np.polynomial.legendre.leggauss(7)
     x, w = np.array(np.meshgrid(nodes, nodes)).reshape(2, -1).T, np.outer(weights, weights).ravel() / 4

@@ -116,6 +116,7 @@ def test_runs_added_at_random_mend_a_design():
     assert found.sobol().total == pytest.approx(total, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_runs_that_differ_only_in_an_idle_input_do_not_predict_each_other():
     points = replicated(rng().random((40, 2)), 4)
     found = fit(points, ripples(points) + rng().normal(0, 0.01, 160), [UNIT, UNIT, stats.randint(0, 4)])
@@ -178,6 +179,7 @@ def test_wild_rows_are_named_by_their_place_in_the_table(wild):
     assert told.count("where they suggest") == len(wild) and "add more runs" not in told
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "points", "cause"),
     [
@@ -197,6 +199,7 @@ def test_advice_names_the_likely_cause(model, points, cause):
     assert cause in note
 
 
+@pytest.mark.slow
 def test_a_peak_is_not_taken_for_wild_rows_but_a_wild_row_in_noise_is():
     points = rng().random((60, 4))
     peak = np.exp(-20 * ((points - 0.5) ** 2).sum(axis=1))
@@ -236,6 +239,7 @@ def test_the_tail_of_a_decaying_curve_does_not_spoil_its_start():
     assert found.error[1] < 1e-5
 
 
+@pytest.mark.slow
 def test_a_moving_front_does_not_spoil_the_rest_of_a_field():
     points, s = rng().random((40, 2)), np.linspace(0, 1, 30)
     found = fit(points, s * points[:, 1:] + (s > 0.6 + 0.3 * points[:, :1]), [UNIT] * 2, quick=True)

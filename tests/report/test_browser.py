@@ -5,6 +5,8 @@ import shutil
 import pytest
 from report.gallery import MARKUP, example
 
+pytestmark = pytest.mark.slow
+
 SECTIONS = (
     "verdict moments sobol interactions effects distribution validation decay convergence failures provenance"
 )

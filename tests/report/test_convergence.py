@@ -17,6 +17,7 @@ def drawn(result):
     return result.plot("convergence", Figure().subplots())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("values", "outlook"),
     [

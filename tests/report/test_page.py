@@ -24,6 +24,7 @@ class Signs(Basis):
         return 2 * u - 1
 
 
+@pytest.mark.slow
 def test_the_least_accurate_of_many_outputs_is_plotted_and_all_have_indices(monkeypatch):
     monkeypatch.setattr(page, "MOST_PLOTTED", 2)
     text = page.render(example("many"))

@@ -45,6 +45,7 @@ def resumed(model, store):
     return len(model.calls) - before
 
 
+@pytest.mark.slow
 def test_no_single_file_but_a_chunk_of_runs_costs_a_run(model, store, tmp_path):
     files = [file.relative_to(store) for file in store.rglob("*") if file.is_file()]
     harmless = [file for file in files if file.name == "zarr.json" or file.parts[0].startswith("points")]

@@ -84,6 +84,7 @@ def test_a_read_only_store_gives_its_result_to_the_same_call(stores, monkeypatch
     assert snapshot(stores) == before
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["grid", "killed"])
 def test_a_kill_at_any_step_of_the_migration_loses_nothing(stores, tmp_path, monkeypatch, name):
     store, whole, states, lock = stores / name, contents(stores / name), [], threading.RLock()

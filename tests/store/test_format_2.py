@@ -42,6 +42,7 @@ CHECKS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CHECKS)
 def test_a_campaign_gives_its_result_and_the_same_from_its_runs(stores, name):
     CHECKS[name](dsht.load(stores / name))

@@ -178,6 +178,7 @@ def test_a_stale_handle_is_opened_again(tmp_path, monkeypatch):
     assert {"zarr.json", "c.0.0"} <= {path.name for path in seen}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("offset", [120, -120, 86400])
 def test_a_wrong_clock_evicts_only_a_dead_driver(tmp_path, monkeypatch, offset):
     campaign = dsht.Campaign(INPUTS, dsht.Scatter(10), tmp_path / "s.zarr")

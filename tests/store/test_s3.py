@@ -9,6 +9,8 @@ import urllib.request
 import pytest
 from moto.server import ThreadedMotoServer
 
+pytestmark = pytest.mark.slow
+
 MODEL = """
 import os, signal, pathlib, psutil
 

@@ -121,6 +121,7 @@ HARMS = pytest.mark.parametrize(
 )
 
 
+@pytest.mark.slow
 @HARMS
 def test_the_runs_of_a_damaged_chunk_are_made_again(model, store, harm):
     first = dsht.learn(model, INPUTS, dsht.Scatter(40), store=store)
@@ -131,6 +132,7 @@ def test_the_runs_of_a_damaged_chunk_are_made_again(model, store, harm):
     assert len(model.calls) == 41
 
 
+@pytest.mark.slow
 @DESIGNS
 @HARMS
 def test_damaged_points_and_results_cost_no_run(model, store, design, harm):
@@ -210,6 +212,7 @@ def test_a_full_disk_is_named_and_loses_no_run(model, store, monkeypatch):
     assert len(model.calls) == 30
 
 
+@pytest.mark.slow
 def test_a_write_that_is_cut_short_costs_only_its_run(store):
     script = f"""
 import resource, signal, numpy as np, dsht

@@ -61,6 +61,7 @@ def test_linear_model_with_an_input_that_acts_only_through_its_partner():
         _ = result.sobol().pairs
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count", [3, 8])
 def test_quadratic_model(count):
     matrix = 0.7 ** np.abs(np.subtract.outer(range(count), range(count)))

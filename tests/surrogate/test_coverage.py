@@ -28,6 +28,7 @@ def heavy_tailed(x):
     return np.exp(x @ RATES)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::dsht.errors.DshtWarning")
 @pytest.mark.parametrize(
     ("model", "inputs", "truth"),

@@ -35,6 +35,7 @@ def test_a_constant_has_all_its_mass_at_one_value():
     assert found.exceedance([4, 4.5, np.inf]).tolist() == [1, 0, 0]
 
 
+@pytest.mark.slow
 def test_blocks_of_columns_change_nothing(monkeypatch):
     table = np.random.default_rng(0).standard_normal((3, 300))
     found = planted([Legendre(3)] * 2, [[0, 0], [1, 0], [1, 2]], table)
@@ -45,6 +46,7 @@ def test_blocks_of_columns_change_nothing(monkeypatch):
     assert found.exceedance(whole[1, 299], samples=1000)[299] == pytest.approx(0.2)
 
 
+@pytest.mark.slow
 def test_memory_is_bounded_for_a_long_field_and_for_many_samples():
     t = np.linspace(1, 2, 6000)
     field, scalar = planted([Legendre(2)], [[1]], t[None] / np.sqrt(3)), planted([Legendre(2)], [[1]], [1])

@@ -242,6 +242,7 @@ def test_decimal_commas_are_read_right_or_not_at_all(read, table, separator):
     np.testing.assert_array_equal(found, table)
 
 
+@pytest.mark.slow
 def test_a_long_field_beside_unnamed_inputs(read):
     field = np.arange(4 * 20_000.0).reshape(4, -1)
     content = saved(np.savez, X=TRUTH[:, :2], y=field)

@@ -68,10 +68,10 @@ class Planted:
 
     def error(self, found):
         """Of an expansion, as a share of the function's norm, by Parseval's identity."""
-        misses = dict(zip(map(tuple, self.indices.tolist()), self.coefficients, strict=True))
+        residuals = dict(zip(map(tuple, self.indices.tolist()), self.coefficients, strict=True))
         for index, coefficient in zip(map(tuple, found.indices.tolist()), found.coefficients, strict=True):
-            misses[index] = misses.get(index, 0) - coefficient
-        return np.linalg.norm(list(misses.values())) / np.linalg.norm(self.coefficients)
+            residuals[index] = residuals.get(index, 0) - coefficient
+        return np.linalg.norm(list(residuals.values())) / np.linalg.norm(self.coefficients)
 
 
 def with_absolute_noise(function, deviation, seed):

@@ -49,8 +49,8 @@ def clean(count):
     for name, cases in [("adaptive", CASES + HUGE), ("pursuit", CASES + HUGE), ("energy", CASES[:4])]:
         for case in cases:
             settings = {"runs": 10**5} if name == "adaptive" else {"sparsity": case[-1], "pairing": name}
-            runs, misses, seconds = trials(case, settings, count)
-            exact = misses[np.isfinite(misses)]
+            runs, errors, seconds = trials(case, settings, count)
+            exact = errors[np.isfinite(errors)]
             cells = f"{len(exact)}/{count}", f"{exact.max(initial=0):.0e}", f"{np.median(seconds):.2f}"
             row(named(*case), name, round(np.median(runs)), *cells)
 

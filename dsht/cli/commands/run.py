@@ -4,7 +4,7 @@ from argparse import Namespace
 
 from dsht.campaign import store_of
 from dsht.campaign.changes import changed_parts
-from dsht.campaign.recovery import Selection
+from dsht.campaign.recovery import SelectedRuns
 from dsht.campaign.rounds import prepared
 from dsht.cli.figures import show_result
 from dsht.cli.places import BETWEEN_ROUNDS
@@ -38,7 +38,7 @@ def run(arguments: Namespace) -> None:
         note(BETWEEN_ROUNDS)
 
 
-def _may_make_runs(file: CampaignFile, selection: Selection, retry_failed: bool) -> bool:
+def _may_make_runs(file: CampaignFile, selection: SelectedRuns, retry_failed: bool) -> bool:
     status, store = selection.status, store_of(file.campaign)
     if file.model is None:
         return False

@@ -29,8 +29,8 @@ def planned(basis: Basis, sparsity: int, seed: int = 0) -> tuple[int, int]:
 
 def line_nodes(basis: Trigonometric, prime: int, *, are_distinct: bool) -> Array:
     """As first released, all primes start at one point, which is then run once for each."""
-    shifts = line_shifts(basis, prime)
-    turns = [np.add.outer((np.arange(p) + _ORIGIN * are_distinct) / p, shifts).ravel() for p in primes(prime)]
+    shifts, offset = line_shifts(basis, prime), _ORIGIN if are_distinct else 0
+    turns = [np.add.outer((np.arange(p) + offset) / p, shifts).ravel() for p in primes(prime)]
     return basis.at_turn(_ORIGIN + np.concatenate(turns))
 
 

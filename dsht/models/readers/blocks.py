@@ -15,7 +15,7 @@ _REMARK = re.compile(r"\W*(?:warning|note|info)\b", re.I)
 
 
 @dataclass
-class Block:
+class NumberBlock:
     labels: set[int]  # where each line with the label ends; empty if there is no label
     headings: list[PrintedLine] = field(default_factory=list)  # the label's line comes first
     rows: list[PrintedLine] = field(default_factory=list)
@@ -40,7 +40,7 @@ class Block:
         headers.sort(key=lambda line: any(cell.startswith(("(", "[")) for cell in line.cells))  # units last
         return Cells([row.cells for row in self.rows], [line.cells for line in headers])
 
-    def gather(self, lines: Iterator[PrintedLine]) -> "Block":
+    def gather(self, lines: Iterator[PrintedLine]) -> "NumberBlock":
         """Collect headings and rows from the lines, up to the end of the block."""
         for gap, rows in _row_groups(lines, self.labels):
             if not self.rows:
@@ -106,7 +106,7 @@ class Block:
         return bool(_REMARK.match(line.text)) or (line.is_comment and not titles_are_comments)
 
 
-def blocks_below(text: str, labels: Sequence[int]) -> list[Block]:
+def blocks_below(text: str, labels: Sequence[int]) -> list[NumberBlock]:
     """The block below each label, given where the labels end. One repeated on a new page is skipped."""
     starts = list(dict.fromkeys(text.rfind("\n", 0, end) + 1 for end in labels))
     ends = {next(lines_from(text, start)).end for start in starts}
@@ -114,12 +114,12 @@ def blocks_below(text: str, labels: Sequence[int]) -> list[Block]:
     for start in starts:
         if start >= done:
             lines = lines_from(text, start)
-            blocks.append(block := Block(ends, [next(lines)]).gather(lines))
+            blocks.append(block := NumberBlock(ends, [next(lines)]).gather(lines))
             done = (block.rows or block.headings)[-1].end
     return blocks
 
 
-def single_block(text: str, is_csv: bool) -> Block:
+def single_block(text: str, is_csv: bool) -> NumberBlock:
     """The one block of a file. The rows of a regular CSV file may hold more text than numbers."""
     if is_csv:
         lines = [line for line in lines_from(text, 0) if line.cells and not line.is_comment]
@@ -129,9 +129,9 @@ def single_block(text: str, is_csv: bool) -> Block:
             and all(map(rows[0].is_like, rows))
             and not all(row.is_row for row in rows)
         ):
-            return Block(set(), lines[:start], rows)
-    block = Block(set()).gather(lines_from(text, 0))
-    if block.rows and (other := Block(set()).gather(lines_from(text, block.rows[-1].end))).rows:
+            return NumberBlock(set(), lines[:start], rows)
+    block = NumberBlock(set()).gather(lines_from(text, 0))
+    if block.rows and (other := NumberBlock(set()).gather(lines_from(text, block.rows[-1].end))).rows:
         first, second = (" ".join(one.rows[0].cells)[:60] for one in (block, other))
         raise ValueError(
             f"it has several blocks of numbers, which start with {first!r} and {second!r}; "

@@ -45,7 +45,7 @@ class Form(NamedTuple):
     rest: Terms  # ρ·trend - offset
 
 
-class Process(NamedTuple):
+class FittedProcess(NamedTuple):
     form: Form
     whole: GaussianProcess  # from all sites
 
@@ -70,7 +70,7 @@ class Processes:
 
     def candidates(
         self, components: list[Band], errors: list[float]
-    ) -> list[tuple[list[Process], Candidates]]:
+    ) -> list[tuple[list[FittedProcess], Candidates]]:
         """For each component, the processes that may beat the search's error. Only those get folds."""
         folds, probes = self._folds, self._bases.draw(np.random.default_rng(0), PROBES)
         shared = self._coordinates(self._sites), folds.fold, self._coordinates(probes)
@@ -78,7 +78,7 @@ class Processes:
         wholes = iter(self._map(_process, shared, [form for some in forms for form in some]))
         chosen = []
         for some, error in zip(forms, errors, strict=True):
-            found = [Process(form, next(wholes)) for form in some]
+            found = [FittedProcess(form, next(wholes)) for form in some]
             bar = min(PROMISING * error, 3 * min(one.left_out_error for one in found))
             chosen.append([one for one in found if one.left_out_error < bar])
         tasks = [(one.form, k) for some in chosen for one in some for k in range(folds.count)]
@@ -87,7 +87,7 @@ class Processes:
             1 if self._bases.is_bounded.all() else TAIL_CAUTION,
         )
 
-        def compared(processes: list[Process]) -> Candidates:
+        def compared(processes: list[FittedProcess]) -> Candidates:
             predicted = np.zeros((len(processes), len(self._sites), 1))
             drift = np.zeros((folds.count, len(processes), PROBES, 1))
             for m, (form, whole) in enumerate(processes):
@@ -136,7 +136,7 @@ class Processes:
 class Mix(NamedTuple):
     """The processes' part of a component's stack."""
 
-    weighted: list[tuple[float, Process]]
+    weighted: list[tuple[float, FittedProcess]]
     std: float  # of the component
     likely_error: float  # of the whole stack
     most_terms: int

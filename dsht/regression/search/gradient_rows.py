@@ -16,7 +16,7 @@ from dsht.regression.folds import Folds
 from dsht.regression.search.dictionary import LOW_TERMS, Sum, TrainingSet
 
 MOST_ROWS = 2000  # of derivatives, so that a search costs about as much as one on this many more runs
-# Hand-set, and not tuned.
+# By judgement, and not tuned.
 FIRST_WEIGHT, MOST_WEIGHT = 0.5, 3.0  # of a derivative, beside a value
 SHARED_FREEDOM = 3  # the degrees of freedom with which the noise of all rows counts in that of each kind
 

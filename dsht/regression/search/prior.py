@@ -144,7 +144,7 @@ def _linear_model(dictionary: Dictionary, pairs: int) -> list[Any]:
     from scipy.special import gammaln
 
     level, which = dictionary.level[1:], dictionary.input[1:]
-    polynomial = ~dictionary.bases.is_fourier[which]  # the coefficients of waves fall like a power
+    polynomial = ~dictionary.bases.is_fourier[which]  # Fourier coefficients fall like a power
     steps, logarithm, odd = (level - 1) * polynomial, np.log(level), level % 2 - 0.5
     own = np.minimum(dictionary.twin, np.arange(len(dictionary)))[1:] - 1
     degrees, shared = np.arange(TOP_DEGREE + 1), 0

@@ -15,7 +15,8 @@ from dsht.surrogate import Output, Outputs
 
 REFITS = 4  # each on half the runs of the next, so that together they cost about one fit
 FEWEST_RUNS = 6
-MOST_RUNS, MOST_VALUES = 1000, 30_000  # runs, and runs times inputs, of the largest refit: seconds of work
+# The runs, and the runs times inputs, of the largest refit: seconds of work.
+MOST_RUNS, MOST_COORDINATES = 1000, 30_000
 MOST_ENTRIES = 32  # that stand for a field, whose refits also have a third of the runs
 # What a doubling of the runs multiplies the error by. FALLING is about the rate of Monte Carlo. FLAT was
 # chosen on seven test functions with 60 and 160 runs: closer to 1, chance in the errors reads as a trend.
@@ -39,7 +40,7 @@ def learning_curve(quantity: Quantity) -> tuple[Array, Array]:
     numbers, points, values = record.runs
     rows = np.flatnonzero(np.isfinite(points).all(axis=1) & np.isfinite(values).all(axis=1))
     seed = record.design.get("seed") or 0
-    affordable = min(MOST_RUNS, MOST_VALUES // len(inputs))
+    affordable = min(MOST_RUNS, MOST_COORDINATES // len(inputs))
     largest = min(len(rows) // 2, max(affordable // (3 if quantity.is_field else 1), min(MOST_RUNS, 100)))
     chosen = np.random.default_rng(seed).permutation(rows)[:largest]
     entries, weights = _sampled_entries(quantity)

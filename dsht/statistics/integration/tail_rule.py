@@ -12,7 +12,7 @@ REACH = 16.0  # the normal score up to which an unbounded input is integrated; a
 COVERED = 3.0  # the normal score up to which some hundred runs reach; no tail is cut before it
 
 
-class Rule(NamedTuple):
+class Quadrature(NamedTuple):
     """Nodes of one input, in rising order."""
 
     entries: Array  # the indices of its functions that are in use, rising
@@ -22,7 +22,7 @@ class Rule(NamedTuple):
     density: Array  # of the normal score, at those
 
 
-def rule_for(basis: Basis, entries: Array, coefficients: Array, reach: float) -> Rule:
+def rule_for(basis: Basis, entries: Array, coefficients: Array, reach: float) -> Quadrature:
     """For exp(2·a), where a has `coefficients` `(entries, columns)`.
 
     A polynomial that is fitted to runs may rise steeply far beyond them, and then its exponential has no
@@ -49,7 +49,7 @@ def rule_for(basis: Basis, entries: Array, coefficients: Array, reach: float) ->
         kept[tail[sign * scores[tail] > reach]] = False
     ends = np.array([0, kept.sum() - 1])[sides]
     density = np.exp(-(scores[kept][ends] ** 2) / 2) / np.sqrt(2 * np.pi)
-    return Rule(entries, table[:, kept], weights[kept] / weights[kept].sum(), ends, density)
+    return Quadrature(entries, table[:, kept], weights[kept] / weights[kept].sum(), ends, density)
 
 
 def nodes_for(basis: Basis, highest: int) -> tuple[Array, Array]:
