@@ -66,7 +66,7 @@ def products():
 
     points, terms = 8000, 1000
     left, right = np.exp(1j * rng.random((2, terms, points))).transpose(0, 2, 1)
-    search = greedy._Search(left, right, left[:, :1], np.ones((terms, terms), bool), 0, None)
+    search = greedy._Search(left, right, left[:, :1], np.ones((terms, terms), bool), 0)
     search.add(np.arange(1))
     show("pursuit: scores of all pairs, s=1,000", best_rate(8 * points * terms**2, search._scores), "F")
     show("pursuit: Gram matrix, s=1,000", best_rate(4 * points * terms**2, greedy.gram, left), "D")
