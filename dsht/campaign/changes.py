@@ -83,7 +83,7 @@ def reconcile(writer: StoreWriter, model: Model, version: ModelVersion, accept: 
         writer.amend(fingerprint=version.fingerprint and version.fingerprint | written)
         return False
     what = f"the model has changed ({listing(changed)}) since the runs in {writer.storage.address} were made"
-    if model.must_match:
+    if model.certain:
         kept = " Their folders were not kept, so they cannot be read again." if changed == ["outputs"] else ""
         raise StoreError(
             f"{what}.{kept} Use a new store; or, if the change leaves those values as they are, "

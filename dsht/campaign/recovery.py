@@ -131,11 +131,13 @@ class SelectedRuns:
         else:
             found = design.recover(self.inputs, sample, analysis, schedule, first)
         notes = [*found.notes, *moment_warnings(found.fitted.surrogate, sample.outputs)]
-        for name in sample.outputs.names if design.goal else ():
-            if (error := found.fitted.errors[sample.outputs.columns(name)].max()) > design.goal:
-                subject = f"{error:.2g}" if len(outputs) == 1 else f"{error:.2g} for {name}"
-                ending = f") is still above tolerance ({design.goal:g}); raise runs"
-                notes.append(Note("the error (", [name], subject, ending))
+        for name in sample.outputs.names:
+            error = found.fitted.errors[sample.outputs.columns(name)].max()
+            for warning in design.shortfall(error):
+                start, figure, ending = warning.partition(f"{error:.2g}")
+                notes.append(
+                    Note(start, [name], figure if len(outputs) == 1 else f"{figure} for {name}", ending)
+                )
         return found._replace(notes=notes)
 
     def recover(

@@ -63,7 +63,7 @@ class _UserRound:
         if not len(runs):
             return outcomes
         with prepared(self._store, self._model) as model:
-            if model.must_match and changed_parts(
+            if model.certain and changed_parts(
                 header.models[header.current].fingerprint, model.fingerprint()
             ):
                 raise ModelError("the model has changed since this graph was made; make it again")

@@ -169,6 +169,12 @@ class Design(ABC):
         """The error that the design is to reach, if it has one."""
         return None
 
+    def shortfall(self, error: float) -> list[str]:
+        """A warning, if `error` is above the goal."""
+        if self.goal and error > self.goal:
+            return [f"the error ({error:.2g}) is still above tolerance ({self.goal:g}); raise runs"]
+        return []
+
     def first_steps(self, bases: Product) -> Steps:
         """The steps of the recovery that are known before any run. They share `self.shared(…)`."""
         return {}

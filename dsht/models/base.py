@@ -107,7 +107,7 @@ class Model(ABC):
     output_names: tuple[str, ...] = ()  # if they are known before any run
     cores: int = 1  # of a worker, for each run
     shares_state: bool = False  # whether concurrent runs are threads that share Python variables
-    must_match: bool = True  # whether a changed fingerprint is an error, and not only a warning
+    certain: bool = True  # whether a changed fingerprint is an error, and not only a warning
 
     @abstractmethod
     def prepare(self, setting: Setting) -> Model:

@@ -34,7 +34,7 @@ class Function(Model):
     """A callable, called in this process."""
 
     shares_state = True
-    must_match = False
+    certain = False
 
     def __init__(self, function: Callable[..., Any], vectorized: bool = False) -> None:
         self.function, self.vectorized = function, vectorized
@@ -104,7 +104,7 @@ class ChildFunction(Model):
         setting: Setting | None = None,
     ) -> None:
         self.source, self.vectorized, self.timeout, self.cores = source, vectorized, timeout, cores
-        self.must_match = isinstance(source, NamedFunction)
+        self.certain = isinstance(source, NamedFunction)
         self._pool = ProcessPool(cores)
         self._setting, self._loaded = setting, LoadReport(("numpy",), {})
         self._fingerprint: dict[str, str] | None = None
