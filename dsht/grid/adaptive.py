@@ -31,7 +31,9 @@ FIRST_RUNS = FIRST_ESTIMATION + FIRST_VALIDATION + 1
 # Set by hand on planted and smooth functions.
 GOAL = 0.15  # the share of the residual that all nodes of the tree may leave together, in one sweep
 OF_TOLERANCE = 0.6  # the same share of `tolerance`
-REPEATS, FEW_TERMS = 3, 60  # of a sweep, and the terms up to which it is quick enough for that
+REPEATS = 3  # of a sweep on the runs that it has, at most
+FEW_TERMS = 60  # up to which a sweep is quick enough to repeat
+REPEAT_GAIN = 0.9  # a repeat that leaves more of the misfit than this is the last
 GAIN = 0.5  # a sweep that leaves more of the residual than this doubles the next one's effort
 
 
@@ -144,7 +146,7 @@ def _repeated(samples: GridSamples, compute: Compute, sweep: Sweep, best: Estima
         steps: Steps = {("sweep",): Step(given, (sweep._replace(known=best.terms),))}
         latest = compute(steps | pursuit_steps(len(samples.bases)), ("estimate",))
         best, before = min(best, latest, key=lambda one: one.misfit), best
-        if best.misfit > 0.9 * before.misfit:
+        if best.misfit > REPEAT_GAIN * before.misfit:
             break
     return best
 

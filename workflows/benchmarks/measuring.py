@@ -14,6 +14,12 @@ def timed(function, *arguments, **keywords):
     return function(*arguments, **keywords), time.perf_counter() - start
 
 
+def cpu_timed(function, *arguments, **keywords):
+    """What the call returned, and its CPU seconds."""
+    start = time.process_time()
+    return function(*arguments, **keywords), time.process_time() - start
+
+
 def apart(function, *arguments):
     """What the call returned in a fresh process, and that process's peak memory in MB."""
     with ProcessPoolExecutor(1, mp_context=multiprocessing.get_context("spawn")) as pool:

@@ -9,12 +9,11 @@ Errors are RMS over standard deviation, on other runs. Times are CPU seconds on 
 import argparse
 import itertools
 import sys
-import time
 import warnings
 from pathlib import Path
 
 import numpy as np
-from measuring import heading, row
+from measuring import cpu_timed, heading, row
 from numpy.polynomial.hermite_e import hermevander
 from scipy import stats
 from scipy.integrate import solve_ivp
@@ -97,11 +96,6 @@ def tuned_polynomial(x, y, test_x, test_y):
     return min(error_of(matrix(test_x, degree) @ found, test_y) for degree, found in fits)
 
 
-def timed(function, *arguments, **keywords):
-    start = time.process_time()
-    return function(*arguments, **keywords), time.process_time() - start
-
-
 def solvers(seeds):
     heading(
         "model", "inputs", "runs", "Gaussian process", "`quick`", "dsht", "its `error`", "lead", "seconds"
@@ -112,7 +106,7 @@ def solvers(seeds):
         y, test, figures = np.array([model(point) for point in x]), slice(TEST_RUNS), []
         for rows in np.split(np.arange(TEST_RUNS, len(x)), seeds):
             given = x[rows], y[rows], [stats.uniform(-1, 2)] * inputs
-            found, seconds = timed(dsht.fit, *given, workers=1)
+            found, seconds = cpu_timed(dsht.fit, *given, workers=1)
             fits = gaussian_process(*given[:2]), dsht.fit(*given, workers=1, quick=True), found
             peer, quick, own = (error_of(fit(x[test]), y[test]) for fit in fits)
             figures.append((peer, quick, own, found.error, peer / own, seconds))

@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 import scatter_openturns
-from measuring import heading, row
-from processes import gaussian_process, timed
+from measuring import cpu_timed, heading, row
+from processes import gaussian_process
 from scatter_problems import STANDARD, UNSEEN, WIDER, make
 from threadpoolctl import threadpool_limits
 
@@ -36,7 +36,7 @@ class Outcome(NamedTuple):
 
 def compare(label, runs, seed):
     problem = make(label, runs, seed)
-    found, seconds = timed(dsht.fit, problem.points, problem.values, problem.inputs, workers=1)
+    found, seconds = cpu_timed(dsht.fit, problem.points, problem.values, problem.inputs, workers=1)
     openturns, openturns_seconds = scatter_openturns.sweep(problem)
     process = problem.error(gaussian_process(problem.points, problem.values)(problem.test_points))
     error = problem.error(found(problem.test_points))
