@@ -14,6 +14,7 @@ _HOMES = {
     "load": "campaign",
     "Campaign": "campaign",
     "Expansion": "result",
+    "Auto": "auto",
     "Grid": "grid",
     "Scatter": "regression.design",
     "Basis": "basis",
@@ -35,6 +36,7 @@ _HOMES = {
 __all__ = list(_HOMES)
 
 if TYPE_CHECKING:
+    from dsht.auto import Auto as Auto
     from dsht.basis import Basis as Basis
     from dsht.basis import Chebyshev as Chebyshev
     from dsht.basis import Choice as Choice

@@ -1,12 +1,13 @@
 """Orthonormal polynomials: Legendre's, and those that suit any distribution."""
 
-from dataclasses import dataclass
+from copy import copy
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
-from dsht.basis.base import Array, Basis, OnInterval
+from dsht.basis.base import MAX_TABULATED_SIZE, Array, Basis, OnInterval
 from dsht.basis.marginal import Marginal, check_lognormal
 from dsht.basis.quadrature import quadrature
 from dsht.basis.recurrence import Recurrence
@@ -153,6 +154,36 @@ class Polynomials(Basis):
             "variable": vars(self._variable),
             "recurrence": [self._recurrence.a.tolist(), self._recurrence.b.tolist()],
         }
+
+
+def as_default(basis: Basis) -> Basis:
+    """Marks polynomials whose number dsht chose, and may therefore change."""
+    vars(basis)["_is_default"] = True
+    return basis
+
+
+def is_default(basis: Basis) -> bool:
+    return getattr(basis, "_is_default", False)
+
+
+def resized(basis: Basis, size: int) -> Basis:
+    """A default basis with as many polynomials as `size`, or as there can be. Any other stays as it is."""
+    if not is_default(basis):
+        return basis
+    if isinstance(basis, Legendre):
+        return as_default(replace(basis, size=min(size, MAX_TABULATED_SIZE)))
+    own = cast(Polynomials, basis)
+    if size > own.size:
+        larger = Polynomials.up_to(own.marginal, min(size, MAX_POLYNOMIALS))
+        return as_default(larger) if larger.size > own.size else own
+    return copy(own)._set(
+        own.marginal, own._variable, Recurrence(own._recurrence.a[:size], own._recurrence.b[:size])
+    )
+
+
+def larger(basis: Basis, other: Basis) -> Basis:
+    """`basis`, unless the `other` is a default one that has grown beyond it."""
+    return other if is_default(other) and other.size > basis.size else basis
 
 
 def _polynomials_of(marginal: Marginal, size: int) -> tuple[Variable, Recurrence]:

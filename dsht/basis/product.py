@@ -1,6 +1,7 @@
 """Products T_n(x) = Π T_{n_j}(x_j) for listed index vectors n. The whole basis is never listed."""
 
 from collections.abc import Iterator, Sequence
+from itertools import pairwise
 
 import numpy as np
 
@@ -8,7 +9,11 @@ from dsht.basis.base import Array, Basis
 from dsht.basis.choice import Choice
 from dsht.basis.copula import Copula
 from dsht.basis.linalg import batches
+from dsht.basis.tiles import Tiles
 from dsht.basis.trigonometric import Fourier, fourier_modes
+
+# Tiles pay from about so many terms and points, for up to so many columns, if they are this well filled.
+_TILED_SIZE, _TILED_COLUMNS, _TILED_AREA = 1000, 16, 16
 
 
 class Product(Sequence[Basis]):
@@ -111,8 +116,23 @@ class Product(Sequence[Basis]):
         distinct, which = np.unique(entries, return_inverse=True)
         return np.ascontiguousarray(self._bases[j].evaluate(x, distinct).T)[which]
 
+    def table(self, points: Array, inputs: Array, entries: Array) -> Array:
+        """`(factors, points)`: functions of one input each, sorted by input. Input -1 is the constant."""
+        table = np.ones((len(inputs), len(points)), self.dtype)
+        for j, (start, stop) in enumerate(pairwise(np.searchsorted(inputs, range(len(self) + 1)))):
+            if start < stop:
+                table[start:stop] = self._bases[j].evaluate(points[:, j], entries[start:stop]).T
+        return table
+
     def combine(self, points: Array, indices: Array, coefficients: Array) -> Array:
         """Σ c_n·T_n(x) for coefficients `(terms, columns)`, in bounded memory."""
+        if min(len(points), len(indices)) >= _TILED_SIZE and coefficients.shape[1] <= _TILED_COLUMNS:
+            terms, inputs, entries = _factored(indices)
+            if (tiles := Tiles.of(terms, inputs)).area < _TILED_AREA * len(indices):
+                tables = (
+                    self.table(points[rows], inputs, entries) for rows in batches(len(points), len(inputs))
+                )
+                return tiles.combine(tables, coefficients)
         result = np.empty((len(points), coefficients.shape[1]), np.result_type(self.dtype, coefficients))
         for rows in batches(len(points), len(indices)):
             result[rows] = self.matrix(points[rows], indices) @ coefficients
@@ -132,3 +152,13 @@ class Product(Sequence[Basis]):
     def conjugates(self, indices: Array) -> Array:
         """The index of each term's complex conjugate: frequencies change sign."""
         return np.where(self.is_fourier, -indices, indices)
+
+
+def _factored(indices: Array) -> tuple[Array, Array, Array]:
+    """Each term as a row of factor numbers, and each factor's input and entry. Factor 0 is the constant."""
+    rows, inputs = np.nonzero(indices)
+    factors, which = np.unique(inputs + 1j * indices[rows, inputs], return_inverse=True)
+    places = np.arange(len(rows)) - np.searchsorted(rows, rows)
+    terms = np.zeros((len(indices), places.max() + 1), int)
+    terms[rows, places] = which + 1
+    return terms, np.append(-1, factors.real).astype(int), np.append(0, factors.imag).astype(int)

@@ -30,7 +30,7 @@ class Campaign:
     def __init__(self, inputs: Any, design: Design, store: Any = None) -> None:
         if not isinstance(design, Design):
             raise TypeError(
-                f"design must be a Grid(sparsity), a Grid(runs=…) or a Scatter(runs), not {repr(design)[:80]}"
+                f"design must be an Auto(runs), a Scatter(runs) or a Grid, not {repr(design)[:80]}"
             )
         self._store = CampaignStore(Inputs.declared(inputs, design.sizes), design, locate(store))
 

@@ -208,10 +208,10 @@ class SelectedRuns:
         )
         if record.runs is not None:
             record = replace(record, gradients=self.gradients(outputs, record.runs.numbers))
-        return Parts(self.inputs, outputs, fitted, record)
+        return Parts(self.inputs, outputs, fitted, record).with_inputs(self.inputs)
 
     def _run_data(self, outputs: Outputs) -> RunData | None:
-        runs = self._finished
+        runs = self.design.scattered(self._finished, self.samples[0])
         if len(runs) * (len(self.inputs) + outputs.width) > MOST_KEPT:
             return None
         return RunData(runs, self.table.points(runs), self.table.rows(outputs, runs))

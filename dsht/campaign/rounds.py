@@ -105,6 +105,7 @@ class Driver:
         evidence = Evidence(
             lambda: self.result().fitted.errors.max(),
             self._samples,
+            self._store.inputs,
             self._store.selection(writer).analysis,
             self._options.backend.schedule,
         )

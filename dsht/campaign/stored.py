@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from dsht.auto import Auto
 from dsht.basis import Basis, Product
 from dsht.campaign.coarse_copy import keep_copy, resolved
 from dsht.campaign.plan import Plan, checked_cost
@@ -21,12 +22,13 @@ from dsht.inputs import Correlated, Inputs
 from dsht.inputs.declared import as_basis
 from dsht.regression.design import Scatter
 from dsht.store import Folder, Header, RunTable, Storage, StoreWriter, read_header
+from dsht.store.checkpoints import remove_checkpoints
 from dsht.store.groups import FORMAT
 from dsht.store.results import RESULT, read_result, write_result
 from dsht.surrogate import Parts
 from dsht.version import __version__
 
-DESIGNS: dict[str, Any] = {design.kind: design for design in (Grid, Scatter)}
+DESIGNS: dict[str, Any] = {design.kind: design for design in (Auto, Grid, Scatter)}
 
 
 class CampaignStore:
@@ -109,11 +111,14 @@ class CampaignStore:
         """The stored result, or a new one, which is then stored if nothing stands in the way."""
         if parts := self.stored_result(table):
             return parts
+        table.keeps_steps = (
+            self.storage.is_persistent and table.header.format == FORMAT
+        )  # reading never migrates
         # Workers read the store too, and do not wait for it.
         parts = self.storage.with_retries(
             partial(self.selection(table).recover, backend.schedule, first=first)
         )
-        if self.storage.is_persistent and table.header.format == FORMAT:  # reading never migrates a store
+        if table.keeps_steps:
             with suppress(StoreError):
                 if isinstance(table, StoreWriter):
                     _keep(table, parts)
@@ -124,7 +129,8 @@ class CampaignStore:
         return parts
 
     def _difference(self, stored: dict[str, Any]) -> str | None:
-        old = design_of(stored).describe()
+        other = design_of(stored)
+        old = other.describe() | ({"kind": self.design.kind} if self.design.carries_on(other) else {})
         for key, value in self._new.design.items():
             if key not in self.design.adjustable and old.get(key) != value:
                 return f"its design has {key} = {old.get(key)!r}, not {value!r}"
@@ -146,6 +152,7 @@ def _keep(writer: StoreWriter, parts: Parts) -> None:
         writer.amend(has_result=False)
         write_result(parts, writer.storage, RESULT)
         writer.amend(has_result=True)
+        remove_checkpoints(writer.storage)
 
 
 def _hold_the_same(one: RunTable, other: RunTable) -> bool:

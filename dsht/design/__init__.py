@@ -13,4 +13,4 @@ from dsht.design.protocol import (
     Runs,
     Sample,
 )
-from dsht.design.steps import Compute, Key, Schedule, Step, Steps
+from dsht.design.steps import Compute, Key, Schedule, Step, Steps, Tasks

@@ -6,6 +6,7 @@ from typing import Any, ClassVar, NamedTuple, Protocol, TypeAlias
 
 from dsht.basis import Array, Product
 from dsht.design.analysis import Analysis
+from dsht.design.checkpoints import Checkpoints
 from dsht.design.steps import Schedule, Steps
 from dsht.errors import finite_number
 from dsht.inputs import Inputs
@@ -38,6 +39,10 @@ class Runs(Protocol):
         """Whether it was made elsewhere, at a point that the design did not propose."""
 
     @property
+    def structured(self) -> Array:
+        """Whether its point is one of a batch of `Factors`."""
+
+    @property
     def finished(self) -> Array:
         """Whether it has ended, with values or without."""
 
@@ -62,6 +67,10 @@ class Sample(Protocol):
     def memo(self) -> dict[Any, Any]:
         """For the design's own use, from round to round. It stays with the driver."""
 
+    @property
+    def checkpoints(self) -> Checkpoints | None:
+        """Where a long fit keeps its steps."""
+
     def own_batches(self) -> list[tuple[int, Points]]:
         """The design's own points, each batch with the number of its first run."""
 
@@ -79,6 +88,7 @@ class Evidence(NamedTuple):
 
     error: Callable[[], float]  # of their result; the largest of any output
     samples: Callable[[], list[Sample]]
+    inputs: Inputs
     analysis: Analysis
     schedule: Schedule
 
@@ -125,6 +135,10 @@ class Design(ABC):
     @abstractmethod
     def adjustable(self) -> frozenset[str]:
         """The settings in which a store may differ from this design."""
+
+    def carries_on(self, other: "Design") -> bool:
+        """Whether it can take over the store of a design of that kind."""
+        return self.kind == other.kind
 
     @property
     def needs_every_run(self) -> bool:

@@ -1,8 +1,11 @@
 """Recovery as a graph of steps, for whatever runs it."""
 
-from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager
+from functools import partial
 from typing import Any, NamedTuple, TypeAlias
+
+from dsht.design.checkpoints import Checkpoints, digest, kept
 
 Key: TypeAlias = tuple[str, *tuple[int, ...]]
 
@@ -16,8 +19,6 @@ class Step(NamedTuple):
 
 
 Steps: TypeAlias = dict[Key, Step]  # a step comes after those that it needs
-# `map(function, shared, items)` gives `[function(shared, item) for item in items]`.
-Map: TypeAlias = Callable[[Callable[[Any, Any], Any], Any, Sequence[Any]], list[Any]]
 Compute: TypeAlias = Callable[[Steps, Key], Any]  # gives the result of one step
 # Sends what steps share to the workers, and is told whether the steps are light: mostly Python, so that
 # several threads would only queue for the interpreter.
@@ -29,20 +30,50 @@ def given(shared: Any, value: Any) -> Any:
     return value
 
 
-def serial(function: Callable[[Any, Any], Any], shared: Any, items: Sequence[Any]) -> list[Any]:
-    return [function(shared, item) for item in items]
+@contextmanager
+def in_order(shared: Any, is_light: bool) -> Iterator[Compute]:
+    """The `Schedule` that runs every step here and now."""
+    yield partial(run_in_order, shared)
 
 
-def mapped(schedule: Schedule, function: Callable[..., Any], shared: Any, items: Sequence[Any]) -> list[Any]:
-    """A `Map` in which each item is a step, named after the function."""
-    if not items:
-        return []
-    steps: Steps = {
-        (function.__name__.strip("_"), k): Step(function, (item,)) for k, item in enumerate(items)
-    }
-    steps["gather",] = Step(gathered, after=tuple(steps))
-    with schedule(shared, False) as compute:
-        return compute(steps, ("gather",))
+def run_in_order(shared: Any, steps: Steps, wanted: Key, earlier: Iterable[tuple[Key, Any]] = ()) -> Any:
+    results = dict(earlier)
+    for key, step in steps.items():
+        results[key] = step.function(shared, *step.arguments, *(results[k] for k in step.after))
+    return results[wanted]
+
+
+class Tasks(NamedTuple):
+    """Where a fit's steps run, and where their results are kept until it ends."""
+
+    schedule: Schedule = in_order
+    checkpoints: Checkpoints | None = None
+    scope: str = ""
+
+    def given(self, *values: Any) -> "Tasks":
+        """For steps whose results depend on these values, besides their own item."""
+        return self._replace(scope=digest(self.scope, *values)) if self.checkpoints else self
+
+    def kept(self, function: Callable[[Any, Any], Any], shared: Any, item: Any) -> Any:
+        """`function(shared, item)`, in this process."""
+        return _kept((self.checkpoints, self.scope, shared), function, item)
+
+    def map(self, function: Callable[[Any, Any], Any], shared: Any, items: Sequence[Any]) -> list[Any]:
+        """The same for each item, as a step that is named after the function."""
+        if not items:
+            return []
+        name = function.__name__.strip("_")
+        steps: Steps = {(name, k): Step(_kept, (function, item)) for k, item in enumerate(items)}
+        steps["gather",] = Step(gathered, after=tuple(steps))
+        with self.schedule((self.checkpoints, self.scope, shared), False) as compute:
+            return compute(steps, ("gather",))
+
+
+def _kept(
+    context: tuple[Checkpoints | None, str, Any], function: Callable[[Any, Any], Any], item: Any
+) -> Any:
+    checkpoints, scope, shared = context
+    return kept(checkpoints, scope, function, shared, item) if checkpoints else function(shared, item)
 
 
 def gathered(shared: Any, *results: Any) -> list[Any]:

@@ -74,12 +74,7 @@ def _address(key: str, store: Any, example: str, path: Path) -> str:
 
 def _design(table: Mapping[str, Any]) -> Any:
     settings = dict(table)
-    kind = settings.pop("kind", None)
-    if kind is None:
-        raise ValueError(
-            '[design] needs kind = "scatter" and runs = ..., or kind = "grid" and sparsity = ... '
-            "or runs = ..."
-        )
+    kind = settings.pop("kind", "auto")
     if not isinstance(kind, str) or (kind := kind.strip().casefold()) not in DESIGNS:
         raise ValueError(f"[design] has no kind {kind!r}; {suggestion(kind, DESIGNS)}")
     known = _keys(kind)
@@ -90,7 +85,7 @@ def _design(table: Mapping[str, Any]) -> Any:
             raise ValueError(f"[design] has the unknown key {key!r}; {suggestion(key, known)}")
     for key, required in known.items():
         if required and key not in settings:
-            raise ValueError(f'[design]: kind = "{kind}" needs {key} = ...')
+            raise ValueError(f"[design] needs {key} = ..., the most runs that it may spend")
     with errors_at("[design]"):
         return DESIGNS[kind](**settings)
 

@@ -9,6 +9,7 @@ import cloudpickle
 from dask.task_spec import Task, TaskRef
 
 from dsht.design import Key, Step, Steps
+from dsht.design.steps import run_in_order
 
 # What a task costs a cluster, in light steps. workflows/benchmarks/parallel.py measures 0.2 ms for a step and
 # 0.8 ms of the scheduler's time for a task; the worker spends about as much again.
@@ -81,7 +82,5 @@ def _fused_step(steps: Steps, tree: list[Key]) -> Step:
 
 
 def _run_in_order(shared: Any, steps: bytes, after: tuple[Key, ...], *earlier: Any) -> Any:
-    results = dict(zip(after, earlier, strict=True))
-    for key, step in cloudpickle.loads(steps).items():
-        results[key] = step.function(shared, *step.arguments, *(results[k] for k in step.after))
-    return results[key]
+    own = cloudpickle.loads(steps)
+    return run_in_order(shared, own, list(own)[-1], zip(after, earlier, strict=True))

@@ -100,9 +100,8 @@ class AdaptiveGrid(Variant):
             return batch(samples, [Block(role, *whole, WIDTH // 2) for role in roles], anchor, room, rng)
         if not (lines := [b for b in layout.with_role(Role.ENTRY) if layout.blocks[b].first_anchor == last]):
             return batch(samples, line_blocks(grid, bases, 0, 0), first_anchor(samples), room, rng)
-        spent = total_runs(b for b in layout.blocks if b.first_anchor == last and b.role == Role.PAIRING)
         is_open = len(anchor) == 1 and failed_share(samples, lines) < 0.5
-        cap = max(1, (room + spent) * 6 // (10 * len(bases))) if is_open else 0
+        cap = self.cap_within(samples, room) if is_open else 0
         estimates = replace(self, cap=cap).iterate(samples, compute, memo)
         if (latest := estimates[-1]).wanted:
             return batch(samples, list(latest.wanted), anchor, room, rng)
@@ -122,6 +121,12 @@ class AdaptiveGrid(Variant):
         # What is left pays for no other anchor. At the root it still finds terms made of known parts.
         rest = [Block(Role.VALIDATION, *whole, room // 10), Block(Role.ESTIMATION, *whole, room - room // 10)]
         return batch(samples, rest, anchor, room, rng)
+
+    def cap_within(self, samples: GridSamples, room: int) -> int:
+        """The points that a node of the last sweep may ask for, if `room` runs are left."""
+        blocks, last = samples.layout.blocks, samples.layout.sweeps[-1]
+        spent = total_runs(one for one in blocks if one.first_anchor == last and one.role == Role.PAIRING)
+        return max(1, (room + spent) * 6 // (10 * len(self.bases)))
 
     def _is_exact(self, samples: GridSamples, compute: Compute, memo: Memo, has_gained: bool) -> bool:
         """To rounding; or to single precision, if another anchor has not improved on that."""

@@ -1,8 +1,7 @@
 """The structured design: its points as factors, and its recovery."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from functools import cached_property
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
@@ -29,6 +28,7 @@ from dsht.grid.layout.blocks import Block, GridPoints, Layout, Role, varying_bas
 from dsht.grid.published import Published
 from dsht.grid.samples import GridSamples
 from dsht.grid.settings import SET_BY_HAND, Settings
+from dsht.grid.source import OwnRuns, memo_of
 from dsht.inputs import Inputs
 from dsht.regression.design import regression
 from dsht.statistics.accuracy import USABLE, accuracy_warnings
@@ -36,7 +36,6 @@ from dsht.statistics.logarithm import exponentiated
 from dsht.surrogate import Chaos, Fitted, Note, Validation
 from dsht.surrogate.base import logarithms
 
-_LIGHT = 30_000  # runs of a block times terms, up to which a task spends little time in BLAS
 _HIDDEN = (
     "a few runs fit far worse than the others. A term of high degree in many inputs does that, and at "
     "this grid's anchors it would be too small to find. So the error is set to 1"
@@ -106,9 +105,9 @@ class Grid(Settings, Design):
         if not isinstance(variant, AdaptiveGrid) or evidence is None or room <= 0:
             return []
         for sample in evidence.samples():
-            samples = GridSamples(self, variant.bases, _Source(sample, evidence.analysis))
-            with evidence.schedule(samples, self._is_light(samples)) as compute:
-                if batch := variant.next_batch(samples, compute, _memo(sample), room, evidence.error):
+            samples = GridSamples(self, variant.bases, OwnRuns(sample, evidence.analysis))
+            with evidence.schedule(samples, samples.is_light) as compute:
+                if batch := variant.next_batch(samples, compute, memo_of(sample), room, evidence.error):
                     return [GridPoints(batch, bases, is_adaptive=True)]
         return []
 
@@ -126,7 +125,7 @@ class Grid(Settings, Design):
         return np.flatnonzero(~runs.added | runs.finished)
 
     def scattered(self, runs: Array, sample: Sample) -> Array:
-        source = _Source(sample, Analysis())
+        source = OwnRuns(sample, Analysis())
         random = np.concatenate([source.random(role) for role in (Role.ESTIMATION, Role.VALIDATION)])
         return runs[np.isin(runs, random) | ~np.isin(runs, source.numbers)]
 
@@ -145,7 +144,7 @@ class Grid(Settings, Design):
         return self._variant(bases).first_steps()
 
     def shared(self, bases: Product, sample: Sample, analysis: Analysis) -> GridSamples:
-        source, variant = _Source(sample, analysis), self._variant(bases)
+        source, variant = OwnRuns(sample, analysis), self._variant(bases)
         for role in (Role.ESTIMATION, Role.VALIDATION):
             if np.isin(source.random(role), sample.runs).sum() < FEWEST_RUNS:
                 raise ModelError("too few runs gave a value")
@@ -156,9 +155,9 @@ class Grid(Settings, Design):
     ) -> Recovery:
         bases, outputs, is_log = inputs.bases, sample.outputs, analysis.is_log(sample.outputs)
         samples = self.shared(bases, sample, analysis)
-        with schedule(samples, self._is_light(samples)) as compute:
+        with schedule(samples, samples.is_light) as compute:
             (surrogate, validation), hiding = self._variant(bases).recover(
-                samples, compute, _memo(sample), first
+                samples, compute, memo_of(sample), first
             )
         indices = np.zeros((len(surrogate.latent.terms.indices), len(bases)), int)
         indices[:, varying_inputs(bases)] = surrogate.latent.terms.indices
@@ -171,7 +170,7 @@ class Grid(Settings, Design):
             # The terms so far are a coarse model for a regression on the runs that took no part in them.
             runs = self.scattered(sample.runs, sample)
             if len(chaos.used):
-                runs = np.setdiff1d(runs, _Source(sample, analysis).random(Role.ESTIMATION))
+                runs = np.setdiff1d(runs, OwnRuns(sample, analysis).random(Role.ESTIMATION))
             return regression(inputs, sample, runs, analysis, schedule, self.seed, True, chaos.terms.varying)
         notes = [Note(_HIDDEN, outputs.names_in(slice(k, k + 1))) for k in hiding]
         notes += accuracy_warnings(fitted, outputs, lambda name: self._remedy(len(indices)))
@@ -190,50 +189,6 @@ class Grid(Settings, Design):
         if self.pairing == "pursuit":
             remedy += ". To keep these runs, give runs in place of sparsity, and the grid grows from them"
         return remedy
-
-    def _is_light(self, samples: GridSamples) -> bool:
-        runs = max(block.runs for block in samples.layout.blocks)
-        return runs * (self.sparsity or runs // 4) < _LIGHT
-
-
-class _Source:
-    """The grid's own runs, counted without any that were added between its batches."""
-
-    def __init__(self, sample: Sample, analysis: Analysis) -> None:
-        self._sample, self._is_log = sample, analysis.is_log(sample.outputs)
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {"_sample": self._sample, "_is_log": self._is_log}  # without what is cached
-
-    @cached_property
-    def _batches(self) -> list[tuple[int, GridPoints]]:
-        return cast(list[tuple[int, GridPoints]], self._sample.own_batches())
-
-    @cached_property
-    def grid(self) -> Layout:
-        return Layout.joined([points.layout for _, points in self._batches])
-
-    @cached_property
-    def numbers(self) -> Array:
-        """Each run's number in the table."""
-        return np.concatenate([start + np.arange(points.total) for start, points in self._batches])
-
-    def random(self, role: Role) -> Array:
-        return self.numbers[np.concatenate([self.grid.runs_of(b) for b in self.grid.with_role(role)])]
-
-    def values(self, runs: range) -> Array:
-        return logarithms(self._sample.values(self.numbers[runs.start : runs.stop]), self._is_log)
-
-
-def _memo(sample: Sample) -> dict[Any, Any]:
-    """What earlier rounds worked out for these outputs, unless one of their runs has gained a value."""
-    total, runs, memo = sample.memo.get(sample.outputs.names, (0, sample.runs[:0], {}))
-    if not np.array_equal(sample.runs[sample.runs < total], runs):
-        memo = {}
-    start, last = sample.own_batches()[-1]
-    total = start + cast(GridPoints, last).total
-    sample.memo[sample.outputs.names] = total, sample.runs[sample.runs < total], memo
-    return memo
 
 
 def _tested(chaos: Chaos, validation: Validation, sample: Sample, is_log: Array) -> Validation:

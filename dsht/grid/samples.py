@@ -16,6 +16,7 @@ from dsht.surrogate.scaling import Scaling
 
 LEADING, RANDOM = 8, 4  # mixtures that stand for many outputs in the search
 FEWEST_RANDOM = 12  # runs, from which the outputs get their units
+_LIGHT = 30_000  # runs of a block times terms, up to which a task spends little time in BLAS
 
 
 class RunSource(Protocol):
@@ -89,6 +90,11 @@ class GridSamples:
     @property
     def is_mixed(self) -> bool:
         return len(self.scale) > LEADING + RANDOM
+
+    @property
+    def is_light(self) -> bool:
+        runs = max(block.runs for block in self.layout.blocks)
+        return runs * (self.grid.sparsity or runs // 4) < _LIGHT
 
     @cached_property
     def mixing(self) -> Array:

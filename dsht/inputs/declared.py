@@ -14,6 +14,7 @@ from dsht.basis.choice import Label
 from dsht.basis.copula import Copula
 from dsht.basis.description import agree, describe, restore
 from dsht.basis.marginal import Marginal, is_distribution
+from dsht.basis.polynomials import as_default, is_default
 from dsht.errors import finite_number, listing, suggestion, whole_number
 from dsht.inputs.correlated import Correlated, estimated, named_entries
 
@@ -82,6 +83,8 @@ class Inputs:
     @classmethod
     def restore(cls, description: dict[str, Any]) -> "Inputs":
         systems = [restore(system) for system in description["systems"]]
+        for k in description.get("default_sizes", ()):
+            as_default(systems[k])
         copula = Copula.restore(description.get("correlation", []))
         bases = Product([systems[k] for k in description["system_of"]], copula)
         return cls(tuple(description["names"]), bases, description["named"])
@@ -95,6 +98,7 @@ class Inputs:
             "named": self.named,
             "systems": [describe(basis) for basis in distinct.values()],
             "system_of": [place[id(basis)] for basis in self.bases],
+            "default_sizes": [k for k, basis in enumerate(distinct.values()) if is_default(basis)],
         } | ({"correlation": self.bases.copula.describe()} if self.bases.copula else {})
 
     def difference(self, stored: dict[str, Any]) -> str | None:
@@ -236,10 +240,10 @@ def as_basis(entry: Any, sizes: tuple[int, int]) -> Basis:
         )
     marginal = Marginal(entry)
     if marginal.name == "uniform":
-        return Legendre(sizes[0], *marginal.support)
+        return as_default(Legendre(sizes[0], *marginal.support))
     # Measurements may have long tails, so they count as unbounded.
     is_bounded = np.isfinite(marginal.support).all() and not marginal.is_empirical
-    return Polynomials.up_to(marginal, sizes[0] if is_bounded else sizes[1])
+    return as_default(Polynomials.up_to(marginal, sizes[0] if is_bounded else sizes[1]))
 
 
 def _check_shape(basis: Basis) -> None:

@@ -1,13 +1,13 @@
 """From scattered runs to a surrogate and its warnings: the fit, and then its diagnosis."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from dsht.basis import Array
-from dsht.design import Analysis, Gradients
-from dsht.design.steps import Map, serial
+from dsht.design import Analysis, Gradients, Tasks
 from dsht.inputs import Inputs
 from dsht.regression.diagnostics.causes import Column, likely_cause, suspect_values
 from dsht.regression.diagnostics.coverage import MOST_SITES, effects, over_distribution, regrouped
@@ -24,6 +24,7 @@ from dsht.statistics.logarithm import exponentiated
 from dsht.surrogate import Chaos, Fitted, Note, Outputs, Terms
 from dsht.surrogate.base import logarithms
 from dsht.surrogate.notes import about
+from dsht.version import __version__
 
 MOST_DIAGNOSED = 6  # outputs, the least accurate first
 
@@ -39,10 +40,16 @@ class Observations(NamedTuple):
     gradients: Gradients | None = None
     is_designed: bool = False  # `Scatter` drew all the points
     is_covering: bool = False  # it drew enough of them to cover the inputs' distribution
+    stored: Callable[[Array], Array] | None = None  # gives tasks some rows of `points`, from the store
 
 
 def analyse(
-    runs: Observations, analysis: Analysis, seed: int = 0, map: Map = serial, coarse: Terms | None = None
+    runs: Observations,
+    analysis: Analysis,
+    seed: int,
+    tasks: Tasks,
+    coarse: Terms | None = None,
+    offered: Array | None = None,
 ) -> tuple[Fitted, list[Note]]:
     """The fit and all its warnings. `coarse` is a cheaper model, on the scale of the fit."""
     inputs, outputs, points = runs.inputs, runs.outputs, runs.points
@@ -55,10 +62,19 @@ def analyse(
         )
         gradients, faults = screened(inputs, outputs, points, values, gradients)
         notes += faults
+    tasks = tasks.given(__version__, repr(inputs.describe()))
     problem = Problem(
-        inputs.bases, points, values, Folds.of(inputs.bases, points, seed), outputs.widths, gradients, coarse
+        inputs.bases,
+        points,
+        values,
+        Folds.of(inputs.bases, points, seed),
+        outputs.widths,
+        gradients,
+        coarse,
+        offered,
+        runs.stored,
     )
-    fitted, reasons = fit(problem, map, quick=analysis.quick), list[tuple[slice, str]]()
+    fitted, reasons = fit(problem, tasks, quick=analysis.quick), list[tuple[slice, str]]()
     if not runs.is_designed:
         parts = [columns for _, columns in reported(outputs)]
         parts = parts if len(parts) <= MOST_ALONE else [slice(None)]
@@ -69,7 +85,7 @@ def analyse(
             folds := regrouped(points, seed, problem.folds, fitted.surrogate.latent, sizes > 1)
         ):
             problem = replace(problem, folds=folds)
-            fitted = fit(problem, map, quick=analysis.quick)
+            fitted = fit(problem, tasks, quick=analysis.quick)
     if gradients:
         notes += misfit_warnings(inputs, outputs, points, values, gradients, fitted)
     suspects, remedies = _causes(runs, problem, fitted, is_log)

@@ -10,9 +10,20 @@ from typing import Any
 import numpy as np
 
 from dsht.basis import Array, Choice, Fixed, Product
-from dsht.design import FEWEST_RUNS, Analysis, Cost, Design, Evidence, Recovery, Runs, Sample, Schedule
+from dsht.design import (
+    FEWEST_RUNS,
+    Analysis,
+    Cost,
+    Design,
+    Evidence,
+    Gradients,
+    Recovery,
+    Runs,
+    Sample,
+    Schedule,
+    Tasks,
+)
 from dsht.design.protocol import checked_tolerance
-from dsht.design.steps import mapped
 from dsht.errors import ModelError, whole_number
 from dsht.inputs import Inputs
 from dsht.inputs.one_hot import OneHot
@@ -64,11 +75,11 @@ class Scatter(Design):
     def size(self, bases: Product, runs: Runs) -> int:
         if self.tolerance is None:
             return self.runs
-        return min(int((~runs.added).sum()), self.runs) or self.rounds(bases)[0]
+        return min(int(_own(runs).sum()), self.runs) or self.rounds(bases)[0]
 
     def propose(self, bases: Product, runs: Runs, evidence: Evidence | None = None) -> Iterator[Array]:
         """As many of its own points as the round has runs. If some runs were added, `select` chooses."""
-        own, stop = int((~runs.added).sum()), self.size(bases, runs)
+        own, stop = int(_own(runs).sum()), self.size(bases, runs)
         if evidence is not None and self.tolerance is not None:
             made = len(self.select(bases, runs))
             later = [count for count in self.rounds(bases) if count > made]
@@ -82,7 +93,7 @@ class Scatter(Design):
     def select(self, bases: Product, runs: Runs) -> Array:
         """Added runs count towards the round. The rest go to the own points that lie furthest from them."""
         size = self.size(bases, runs)
-        own, added = np.flatnonzero(~runs.added)[:size], np.flatnonzero(runs.added & runs.finished)
+        own, added = np.flatnonzero(_own(runs))[:size], np.flatnonzero(runs.added & runs.finished)
         finished = own[runs.finished[own]]
         wanted = max(size - len(added) - len(finished), 0)
         if 0 < wanted < len(own) - len(finished):
@@ -93,9 +104,12 @@ class Scatter(Design):
     def recover(
         self, inputs: Inputs, sample: Sample, analysis: Analysis, schedule: Schedule, first: Any = None
     ) -> Recovery:
-        is_covering = (~sample.added).sum() >= self._first_round(inputs.bases)
+        is_covering = self.is_covering(inputs.bases, sample)
         found = regression(inputs, sample, sample.runs, analysis, schedule, self.seed, is_covering)
         return found._replace(is_repeatable=True)
+
+    def is_covering(self, bases: Product, sample: Sample) -> bool:
+        return bool((~sample.added).sum() >= self._first_round(bases))
 
     @property
     def goal(self) -> float | None:
@@ -164,14 +178,22 @@ def regression(
     seed: int,
     is_covering: bool,
     coarse: Terms | None = None,
+    offered: Array | None = None,
 ) -> Recovery:
-    """The fit of those `runs` of a sample, which lie all over the inputs' range."""
+    """The fit of those `runs` of a sample, which lie all over the inputs' range.
+
+    The search also tries the `offered` index vectors.
+    """
     if len(runs) < FEWEST_RUNS:
         raise ModelError("too few runs gave a value")
     outputs, added = sample.outputs, sample.added[np.isin(sample.runs, runs)]
     if analysis.coarse:
         coarse = converted(analysis.coarse, inputs.bases, outputs, analysis.is_log(outputs))
-    gradients = sample.gradients() if len(runs) == len(sample.runs) else None
+    if gradients := sample.gradients():
+        own = np.isin(numbers := sample.runs[gradients.rows], runs)
+        gradients = (
+            Gradients(np.searchsorted(runs, numbers[own]), gradients.values[own]) if own.any() else None
+        )
     observations = Observations(
         inputs,
         outputs,
@@ -181,12 +203,23 @@ def regression(
         gradients,
         not added.any(),
         is_covering,
+        partial(_points_of, sample, runs),
     )
-    fitted, notes = analyse(observations, analysis, seed, partial(mapped, schedule), coarse)
+    fitted, notes = analyse(
+        observations, analysis, seed, Tasks(schedule, sample.checkpoints), coarse, offered
+    )
     kinds = {"space-filling points": not added.all(), "runs made elsewhere": added.any()}
     method = ", and ".join(kind for kind, is_there in kinds.items() if is_there)
     validation = "Each run is predicted by a fit that did not see it (cross-validation)."
     return Recovery(fitted, notes, len(runs), method, validation)
+
+
+def _own(runs: Runs) -> Array:
+    return np.asarray(~runs.added & ~runs.structured)
+
+
+def _points_of(sample: Sample, runs: Array, rows: Array) -> Array:
+    return sample.points(runs[rows])
 
 
 def _varying(bases: Product) -> list[int]:

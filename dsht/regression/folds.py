@@ -9,7 +9,7 @@ from dsht.basis import Array, Product
 from dsht.basis.linalg import added_up, distinct_rows
 from dsht.design import FEWEST_RUNS
 
-MOST_RUNS = 20_000  # that a search reads; the others only refine its coefficients
+MOST_RUNS = 5000  # that a search holds in memory; `large/` goes on from there with all
 MOST_COORDINATES = 2**22  # runs times inputs
 ENOUGH_HELD_OUT = 1000
 
@@ -20,8 +20,9 @@ class Folds:
 
     site: Array  # (runs,)
     first_run: Array  # (sites,)
-    fold: Array  # of each site that is searched, which are the first ones
+    fold: Array  # (sites,)
     count: int  # folds 0 … count - 1 are held out in turn
+    searched: int  # the first so many sites
 
     @classmethod
     def of(cls, bases: Product, points: Array, seed: int, effective: Array | None = None) -> "Folds":
@@ -32,7 +33,7 @@ class Folds:
             first_run = site = cluster = np.arange(len(points))
         else:
             # Points that differ in their last digits only would give each other away too.
-            low, high = np.quantile(points[first_run[: 5 * MOST_RUNS]], [0.05, 0.95], axis=0)
+            low, high = np.quantile(points[first_run[: 20 * MOST_RUNS]], [0.05, 0.95], axis=0)
             step = np.where(high > low, 1e-4 * (high - low), 1e-4 * np.ptp(points, axis=0) + 1e-300)
             cells = np.rint((points[first_run] - low) / step + 0.123) + 0.0
             cluster = distinct_rows(cells if effective is None else cells[:, effective])[1]
@@ -43,31 +44,35 @@ class Folds:
                 f"and a fit needs at least {FEWEST_RUNS}"
             )
         order = rng.permutation(len(first_run))
-        searched = order[: min(MOST_RUNS, max(1000, MOST_COORDINATES // len(bases)))]
-        present, cluster = np.unique(cluster[searched], return_inverse=True)
-        folds, count = fold_counts(len(present), len(searched))
-        fold = rng.permutation(len(present))[cluster] % folds
-        return cls(np.argsort(order)[site], first_run[order], fold, count)
+        searched = min(len(order), MOST_RUNS, max(1000, MOST_COORDINATES // len(bases)))
+        folds, count = fold_counts(clusters, len(order))
+        fold = rng.permutation(clusters)[cluster[order]] % folds
+        return cls(np.argsort(order)[site], first_run[order], fold, count, searched)
 
     def averaged(self, values: Array) -> Array:
         """`(sites, columns)` from `(runs, columns)`."""
         return added_up(values, self.site, len(self.first_run)) / np.bincount(self.site)[:, None]
 
-    @property
-    def searched(self) -> Array:
-        """A run at each site that is searched."""
-        return self.first_run[: len(self.fold)]
+    @cached_property
+    def tested(self) -> Array:
+        """The sites that are predicted without being seen."""
+        return np.flatnonzero(self.fold < self.count)
 
     @cached_property
     def held_out(self) -> Array:
-        """The runs that are predicted without being seen."""
-        return np.flatnonzero(np.isin(self.site, np.flatnonzero(self.fold < self.count)))
+        """The runs at those sites."""
+        return np.flatnonzero(self.fold[self.site] < self.count)
+
+    @cached_property
+    def splits(self) -> list[Array]:
+        """For each fold that is held out, a mask of the `tested` sites."""
+        return [self.fold[self.tested] == k for k in range(self.count)]
 
 
-def fold_counts(distinct: int, searched: int) -> tuple[int, int]:
+def fold_counts(distinct: int, sites: int) -> tuple[int, int]:
     """How many folds there are, and how many of them are held out in turn."""
     folds = min(distinct, 10 if distinct < 64 else 5)
-    return folds, min(folds, -(-ENOUGH_HELD_OUT * folds // searched))
+    return folds, min(folds, -(-ENOUGH_HELD_OUT * folds // sites))
 
 
 def _exhausted(bases: Product, points: Array) -> bool:

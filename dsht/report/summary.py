@@ -150,6 +150,8 @@ def extent(series: Series) -> str:
         line += f"; only {listing(fewer, 3)}"
     elif "coarse" in record.analysis:
         line += " and a coarse result"
+    if record.design.get("kind") == "auto":
+        line += f": {record.method}"
     if changed := record.made.get("changed inputs"):
         line += f"; under other distributions of {shown(changed, 100)}"
     if logs := [f"log({shown(name, 32)})" for name in parts_of(series).log_names]:

@@ -11,6 +11,7 @@ from dsht.basis import Array, Product
 from dsht.design import Design, Factors, Gradients, Points
 from dsht.store import arrays
 from dsht.store.access.storage import Storage
+from dsht.store.checkpoints import StoredCheckpoints
 from dsht.store.groups import Damaged
 from dsht.store.header import OWN, Batch, Header
 from dsht.store.journal import Entry
@@ -72,7 +73,9 @@ class PointReader:
                 "restore one of them from a copy"
             )
         earlier = self.header.batches[: self.header.batches.index(batch)]
-        start = sum(other.stop - other.start for other in earlier if other.origin == OWN)
+        start = sum(
+            other.stop - other.start for other in earlier if other.origin == OWN and not other.factors
+        )
         for points in self.design.redraw(self.bases, start, start + batch.stop - batch.start):
             if digest_of(points) == batch.digest:  # random streams may change between versions
                 return points
@@ -174,16 +177,21 @@ class StoredSample:
         added: Array,
         derivatives: tuple[ValueReader, Array] | None,
         memo: dict[Any, Any],
+        keeps_steps: bool,
     ) -> None:
         """`derivatives` are the reader of the derivatives, and the positions in `runs` that have some."""
         self._points, self._values, self._derivatives = points, values, derivatives
         self.outputs, self.runs, self.added = values.outputs, runs, added
         self._used = np.zeros(points.header.total, bool)
         self._used[runs] = True
-        self.memo = memo
+        self.memo, self._keeps_steps = memo, keeps_steps
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"memo": {}}
+
+    @property
+    def checkpoints(self) -> StoredCheckpoints | None:
+        return StoredCheckpoints(self._points.storage) if self._keeps_steps else None
 
     def own_batches(self) -> list[tuple[int, Points]]:
         batches = enumerate(self._points.header.batches)

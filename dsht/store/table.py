@@ -25,6 +25,7 @@ class RunTable:
     """The runs of a store as they are now. The given `header` is used only if there is no store yet."""
 
     pending: list[Entry]  # not in the arrays yet
+    keeps_steps = False  # whether fits of these runs write checkpoints
 
     def __init__(self, storage: Storage, header: Header, design: Design, bases: Product) -> None:
         self.storage = storage
@@ -48,9 +49,14 @@ class RunTable:
 
     @property
     def added(self) -> Array:
-        batches = self.header.batches
-        is_added = np.array([batch.origin != OWN for batch in batches], bool)
-        return np.repeat(is_added, [batch.stop - batch.start for batch in batches])
+        return self._by_run([batch.origin != OWN for batch in self.header.batches])
+
+    @property
+    def structured(self) -> Array:
+        return self._by_run([bool(batch.factors) for batch in self.header.batches])
+
+    def _by_run(self, flags: list[bool]) -> Array:
+        return np.repeat(np.array(flags, bool), [batch.stop - batch.start for batch in self.header.batches])
 
     @property
     def finished(self) -> Array:
@@ -104,7 +110,9 @@ class RunTable:
         has = self.state.has(stored)[runs][:, np.array([name in wanted for name in stored.names], bool)]
         rows = np.flatnonzero(has.any(axis=1))
         reader = (self.values(derivatives), rows) if derivatives and len(rows) else None
-        return StoredSample(self.reader, self.values(outputs), runs, self.added[runs], reader, self._memo)
+        return StoredSample(
+            self.reader, self.values(outputs), runs, self.added[runs], reader, self._memo, self.keeps_steps
+        )
 
     def failures(self, runs: Array) -> tuple[Failure, ...]:
         """Those of `runs` that failed to give some output, or any."""

@@ -70,6 +70,7 @@ class StoreWriter(RunTable):
                     writer._repair_and_migrate()
                 except UnwritableStoreError as error:
                     writer._write_error = error
+            writer.keeps_steps = storage.is_persistent and writer.is_writable
             yield writer
 
     @property

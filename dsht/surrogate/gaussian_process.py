@@ -6,9 +6,8 @@ has those directions as further coordinates, and may turn them a little. A posit
 by a Box-Cox power (Snelson, Rasmussen and Ghahramani, 2004). Everything is set by marginal likelihood.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 
@@ -26,8 +25,6 @@ REACH = 0.1  # of the warped values' range: how far beyond it the warp is truste
 TUNING_RUNS = 400  # that set the lengths, since each iteration costs their number cubed
 MOST_RUNS = 2000
 
-Kernel: TypeAlias = Callable[[Array], tuple[Array, Array]]  # from r²: k, and -2·dk/dr²
-
 
 def matern(squares: Array) -> tuple[Array, Array]:
     """Of smoothness 5/2."""
@@ -42,6 +39,10 @@ def inverse_multiquadric(squares: Array) -> tuple[Array, Array]:
     inverse = 1 / (1 + squares)
     values = np.sqrt(inverse)
     return values, values * inverse
+
+
+# By name, so that a process is plain data. Each gives, from r², k and -2·dk/dr².
+KERNELS = {"matern": matern, "inverse multiquadric": inverse_multiquadric}
 
 
 class Warp(NamedTuple):
@@ -77,13 +78,13 @@ class Hyperparameters(NamedTuple):
     def features(self, x: Array) -> Array:
         return np.hstack([x * self.scales, x @ self.directions])
 
-    def covariance(self, kernel: Kernel, x: Array, other: Array) -> tuple[Array, Array]:
+    def covariance(self, kernel: str, x: Array, other: Array) -> tuple[Array, Array]:
         """With a constant and a linear trend, and without the noise; and the kernel's derivative."""
         a, b = self.features(x), self.features(other)
         squares = a @ (-2 * b.T)
         squares += row_squares(a)[:, None]
         squares += row_squares(b)
-        values, derivatives = kernel(np.maximum(squares, 0, out=squares))
+        values, derivatives = KERNELS[kernel](np.maximum(squares, 0, out=squares))
         values += 1 + (self.linear / x.shape[1] * x) @ other.T
         return values, derivatives
 
@@ -92,7 +93,7 @@ class Hyperparameters(NamedTuple):
 class GaussianProcess:
     """The posterior mean, for coordinates of mean 0 and variance 1."""
 
-    kernel: Kernel
+    kernel: str
     settings: Hyperparameters
     x: Array
     weights: Array
@@ -102,7 +103,7 @@ class GaussianProcess:
 
     @classmethod
     def fit(
-        cls, x: Array, y: Array, kernel: Kernel, *, warped: bool, gradients: Array | None = None
+        cls, x: Array, y: Array, kernel: str, *, warped: bool, gradients: Array | None = None
     ) -> "GaussianProcess":
         """The runs are in random order. If `warped`, their values have one sign.
 
@@ -125,7 +126,7 @@ class GaussianProcess:
         return cls.conditioned(x[:MOST_RUNS], y[:MOST_RUNS], kernel, settings)
 
     @classmethod
-    def conditioned(cls, x: Array, y: Array, kernel: Kernel, settings: Hyperparameters) -> "GaussianProcess":
+    def conditioned(cls, x: Array, y: Array, kernel: str, settings: Hyperparameters) -> "GaussianProcess":
         t, covariance = settings.warp(y), settings.covariance(kernel, x, x)[0]
         root = _inverse_root(covariance, settings.noise)
         weights, seen = root.T @ (root @ (t - t.mean())), (t.min(), t.max())
@@ -158,7 +159,7 @@ def _inverse_root(covariance: Array, noise: float) -> Array:
 
 
 def _tuned(
-    x: Array, y: Array, kernel: Kernel, start: Hyperparameters, iterations: int
+    x: Array, y: Array, kernel: str, start: Hyperparameters, iterations: int
 ) -> tuple[float, Hyperparameters]:
     """Minus the log posterior at its mode, and the mode. The kernel's variance is profiled out."""
     from scipy.optimize import minimize

@@ -4,7 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
-from dsht.basis import Array
+from dsht.basis import Array, Product
+from dsht.basis.polynomials import larger
 from dsht.inputs import Inputs
 from dsht.surrogate.base import Surrogate
 from dsht.surrogate.notes import Note, worded
@@ -84,7 +85,13 @@ class Parts(NamedTuple):
         return [f"log({label})" if is_log else label for label, is_log in pairs]
 
     def with_inputs(self, inputs: Inputs, order: Sequence[int] | slice = slice(None)) -> "Parts":
-        """The same terms in the bases of `inputs`, which are the present ones in this `order`."""
+        """The same terms in the bases of `inputs`, which are the present ones in this `order`.
+
+        A default basis that the fit has enlarged stays so.
+        """
+        bases = self.surrogate.latent.bases
+        own = list(bases)[order] if isinstance(order, slice) else [bases[j] for j in order]
+        inputs = replace(inputs, bases=Product(list(map(larger, inputs.bases, own)), inputs.bases.copula))
         surrogate = self.surrogate.with_latent(self.surrogate.latent.on(inputs.bases, order))
         return self._replace(inputs=inputs, fitted=Fitted(surrogate, self.validation))
 

@@ -2,13 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import NamedTuple
 
 import numpy as np
 
-from dsht.basis import Array
+from dsht.basis import Array, Product
 from dsht.basis.linalg import batches, root_mean_square
+from dsht.basis.polynomials import larger
 from dsht.surrogate.base import Chaos, Exponential, Surrogate
 from dsht.surrogate.scaling import LAST_BITS, is_constant
 from dsht.surrogate.terms import Terms
@@ -102,7 +103,9 @@ class Fitted(NamedTuple):
             is_log[columns] = part.surrogate.is_log
         terms = Terms.side_by_side([(columns, part.surrogate.latent.terms) for columns, part in parts], width)
         validation = Validation.side_by_side([(columns, part.validation) for columns, part in parts], width)
-        chaos = Chaos(parts[0][1].surrogate.latent.bases, terms, np.isrealobj(validation.observed))
+        products = [part.surrogate.latent.bases for _, part in parts]
+        bases = Product([reduce(larger, own) for own in zip(*products, strict=True)], products[0].copula)
+        chaos = Chaos(bases, terms, np.isrealobj(validation.observed))
         return cls(Exponential.of(chaos, is_log), validation)
 
     @property

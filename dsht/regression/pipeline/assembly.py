@@ -1,32 +1,37 @@
 """From the stacks of all components to one chaos, and the error of each column."""
 
+from collections.abc import Callable
+
 import numpy as np
 
-from dsht.basis import Array
+from dsht.basis import Array, Product
 from dsht.basis.linalg import batches, root_mean_square, squared
+from dsht.design import Tasks
+from dsht.regression.large.blocks import block_count
 from dsht.regression.pipeline.compression import Components
 from dsht.regression.pipeline.problem import Component, Problem
-from dsht.regression.search.dictionary import Sum
 from dsht.surrogate import Chaos, Fitted, Terms, Validation
 
 NEGLIGIBLE = 0.1  # of the error: what all pruned terms may come to together, which adds 0.5% to it
 MOST_COEFFICIENTS = 2**24  # terms times columns
+TASK_VALUES = 10**9  # runs times terms, from which predictions take seconds, and are tasks
 
 
-def assembled(problem: Problem, groups: list[Components], fits: list[list[Component]]) -> Fitted:
+def assembled(
+    problem: Problem, groups: list[Components], fits: list[list[Component]], tasks: Tasks
+) -> Fitted:
     """The terms and errors of all columns. Only here are components multiplied by their loadings."""
     values, folds, scaling = problem.values, problem.folds, problem.scaling
     errors, predicted = np.zeros(values.shape[1]), np.tile(scaling.mean, (len(folds.held_out), 1))
     parts = [(np.arange(len(errors)), Terms.constant(len(problem.bases), scaling.mean))]
+    place = np.searchsorted(folds.tested, folds.site[folds.held_out])
     for group, components in zip(groups, fits, strict=True):
-        scores = np.hstack([one.stack.predicted for one in components])[folds.site[folds.held_out]]
+        scores = np.hstack([one.stack.predicted for one in components])[place]
         held_out = _errors(problem, group, folds.held_out, scores, predicted)
         terms = _pruned(problem, group, components, held_out)
-        if len(folds.first_run) > len(folds.searched):
-            terms = _refitted(problem, group, terms, squared(scores - group.scores[folds.held_out]).mean())
         # Held-out runs can miss a rare event, and the tails. The first shows in the residual on all runs, and
         # the second in the instability.
-        residual = _errors(problem, group, slice(None), problem.bases.combine(problem.points, *terms))
+        residual = _errors(problem, group, slice(None), _at_all_runs(problem, terms, tasks))
         squares = np.array([(one.stack.instability[0], one.expansion_error**2) for one in components])
         instability, expansion = np.sqrt(squares.T @ squared(group.loadings))
         errors[group.columns] = np.maximum(np.hypot(np.maximum(held_out, instability), expansion), residual)
@@ -66,27 +71,23 @@ def _pruned(problem: Problem, group: Components, components: list[Component], he
     for part in batches(len(errors), len(squares)):
         shares = terms.coefficients @ (group.loadings[:, part] / errors[part])
         squares = np.maximum(squares, squared(shares).max(axis=1))
-    return terms.pruned(squares, NEGLIGIBLE**2, term_limit(group))
+    # With far more runs than terms, the error is noise, and the terms are known better than it suggests.
+    loss = NEGLIGIBLE**2 * min(1, 10 * len(squares) / len(problem.values))
+    return terms.pruned(squares, loss, term_limit(group))
 
 
 def term_limit(group: Components) -> int:
     return max(100, MOST_COEFFICIENTS // len(group.columns))
 
 
-def _refitted(problem: Problem, group: Components, terms: Terms, noise: float) -> Terms:
-    """The same terms fitted to all runs, if the search could not read them all.
+def _at_all_runs(problem: Problem, terms: Terms, tasks: Tasks) -> Array:
+    runs = np.arange(len(problem.points))
+    if len(runs) * len(terms.indices) < TASK_VALUES:
+        return problem.bases.combine(problem.points, *terms)
+    blocks = np.array_split(runs, block_count(len(runs)))
+    return np.vstack(Tasks(tasks.schedule).map(_predict, (problem.bases, terms, problem.reader), blocks))
 
-    A coefficient is expected to move by about its own size, which regularises those that the runs leave open.
-    """
-    dictionary, points = problem.dictionary, problem.points[problem.folds.first_run]
-    chaos = Chaos(problem.bases, terms, np.isrealobj(problem.values))
-    residual, own = problem.folds.averaged(group.scores) - chaos.predict(points), dictionary.sum_of(terms)
-    gram, moments = np.zeros((len(own.terms),) * 2, dictionary.dtype), 0 * own.coefficients
-    for runs in batches(len(points), max(len(own.terms), len(dictionary))):
-        rows = dictionary.functions(dictionary.table(points[runs]), own.terms)
-        gram += rows.conj() @ rows.T
-        moments += rows.conj() @ residual[runs]
-    scale = np.sqrt(squared(own.coefficients).mean(axis=1, keepdims=True) + noise / len(points))
-    gram *= scale * scale.T
-    gram[np.diag_indices_from(gram)] += noise + 1e-12 * gram.diagonal().real + 1e-300
-    return terms.plus(dictionary.expansion(Sum(own.terms, scale * np.linalg.solve(gram, scale * moments))))
+
+def _predict(shared: tuple[Product, Terms, Callable[[Array], Array]], runs: Array) -> Array:
+    bases, terms, read = shared
+    return bases.combine(read(runs), *terms)

@@ -9,13 +9,13 @@ from collections.abc import Iterator
 import numpy as np
 
 from dsht.basis.linalg import largest
-from dsht.design.steps import Map, serial
+from dsht.design import Tasks
 from dsht.regression.folds import Folds
 from dsht.regression.pipeline.assembly import assembled, term_limit
 from dsht.regression.pipeline.compression import PILOT_RUNS, SHORT, Band, Components, Pilot, compress
-from dsht.regression.pipeline.problem import Component, Problem
+from dsht.regression.pipeline.problem import Component, Problem, Searched
 from dsht.regression.pipeline.processes import Mix, Processes
-from dsht.regression.pipeline.searches import Searched, searched
+from dsht.regression.pipeline.searches import searched
 from dsht.regression.pipeline.stacking import stack
 from dsht.regression.search.gradient_rows import SiteGradients
 from dsht.surrogate import Fitted, Terms
@@ -27,19 +27,20 @@ LARGE_SHARE = 0.25  # of a field's error, which such a component must hold
 WORTHWHILE = 0.97  # of the search's error; that of the stack with Gaussian processes must be less
 
 
-def fit(problem: Problem, map: Map = serial, *, quick: bool = False) -> Fitted:
-    """`map` runs the tasks. With `quick`, the search is the only source of candidates."""
+def fit(problem: Problem, tasks: Tasks, *, quick: bool = False) -> Fitted:
+    """With `quick`, the search is the only source of candidates."""
     folds, scaling, dictionary = problem.folds, problem.scaling, problem.dictionary
-    pilot = Pilot(dictionary, dictionary.table(problem.sites[:PILOT_RUNS]), folds.searched[:PILOT_RUNS])
+    tasks = tasks.given(problem.points, folds, dictionary.entry, dictionary.offered)
+    pilot = Pilot(dictionary, dictionary.table(problem.sites[:PILOT_RUNS]), folds.first_run[:PILOT_RUNS])
     groups = compress(problem.values, scaling, problem.widths, pilot)
     bands = [_bands(problem, group) for group in groups]
-    searches = iter(
-        searched(dictionary, problem.sites, [band for some in bands for band in some], folds, map)
-    )
-    fits = [[one for band in some for one in _stacked(band, next(searches), folds)] for some in bands]
+    fits = [
+        [one for band, found in zip(*both, strict=True) for one in _stacked(band, found, folds)]
+        for both in zip(bands, searched(problem, bands, tasks), strict=True)
+    ]
     if not quick and np.isrealobj(problem.values) and Processes.suit(problem.bases, len(problem.sites)):
-        _stack_with_processes(problem, _with_room(groups, fits), map)
-    return assembled(problem, groups, fits)
+        _stack_with_processes(problem, _with_room(groups, fits), tasks)
+    return assembled(problem, groups, fits, tasks)
 
 
 def _bands(problem: Problem, group: Components) -> list[Band]:
@@ -51,7 +52,7 @@ def _bands(problem: Problem, group: Components) -> list[Band]:
         table = group.of(problem.coarse.coefficients, scaling)
         is_real = np.isrealobj(problem.values) and problem.bases.dtype.kind != "c"
         trend = Terms(problem.coarse.indices, table.real if is_real else table)
-    scores = folds.averaged(group.scores)[: len(problem.sites)]
+    scores = folds.averaged(group.scores)
     whole = Band(scores, group.of(scaling.mean, scaling), 0, gradients, trend)
     return [whole.part(band, float(group.rounding[band].max())) for band in group.bands]
 
@@ -78,11 +79,11 @@ def _with_room(groups: list[Components], fits: list[list[Component]]) -> list[tu
     return sorted(found, key=lambda pair: -pair[0].error)[:MOST_PROCESSES]
 
 
-def _stack_with_processes(problem: Problem, chosen: list[tuple[Component, int]], map: Map) -> None:
+def _stack_with_processes(problem: Problem, chosen: list[tuple[Component, int]], tasks: Tasks) -> None:
     """Stacks each component again, and keeps that if it is better even after its expansion."""
     if not chosen:
         return
-    source, better, mixes = Processes(problem.bases, problem.sites, problem.folds, map), [], []
+    source, better, mixes = Processes(problem, tasks), [], []
     offers = source.candidates([one.band for one, _ in chosen], [one.error for one, _ in chosen])
     for (component, most_terms), (processes, candidates) in zip(chosen, offers, strict=True):
         again = stack(component.searched.candidates.beside(candidates), component.band.scores, problem.folds)

@@ -13,15 +13,15 @@ import numpy as np
 
 from dsht.basis import Array, Product
 from dsht.basis.linalg import rms_norm
-from dsht.design.steps import Map
+from dsht.design import Tasks
 from dsht.inputs.one_hot import OneHot
-from dsht.regression.folds import Folds
 from dsht.regression.pipeline.compression import Band
+from dsht.regression.pipeline.problem import Problem
 from dsht.regression.pipeline.reexpansion import reexpand
 from dsht.regression.pipeline.stacking import Candidates
 from dsht.regression.search.gradient_rows import derivative_scales
 from dsht.surrogate import Terms
-from dsht.surrogate.gaussian_process import Coordinates, GaussianProcess, inverse_multiquadric, matern
+from dsht.surrogate.gaussian_process import Coordinates, GaussianProcess
 
 FEWEST_SITES, MOST_INPUTS = 16, 200
 # By judgement.
@@ -55,12 +55,22 @@ class FittedProcess(NamedTuple):
         return self.form.scale * rms_norm(residuals[:, None])
 
 
-class Processes:
-    """The source of Gaussian-process candidates for runs at these `sites`."""
+class Places(NamedTuple):
+    """What the tasks share, in the processes' coordinates."""
 
-    def __init__(self, bases: Product, sites: Array, folds: Folds, map: Map) -> None:
-        self._bases, self._sites, self._folds, self._map = bases, sites, folds, map
-        self._coordinates = Coordinates.of(bases)
+    sites: Array
+    tested: Array
+    probes: Array
+    fold: Array  # of each site
+    splits: list[Array]  # of the tested ones
+
+
+class Processes:
+    """The source of Gaussian-process candidates."""
+
+    def __init__(self, problem: Problem, tasks: Tasks) -> None:
+        self._bases, self._sites, self._tested = problem.bases, problem.sites, problem.tested
+        self._folds, self._map, self._coordinates = problem.folds, tasks.map, Coordinates.of(problem.bases)
 
     @staticmethod
     def suit(bases: Product, sites: int) -> bool:
@@ -73,7 +83,8 @@ class Processes:
     ) -> list[tuple[list[FittedProcess], Candidates]]:
         """For each component, the processes that may beat the search's error. Only those get folds."""
         folds, probes = self._folds, self._bases.draw(np.random.default_rng(0), PROBES)
-        shared = self._coordinates(self._sites), folds.fold, self._coordinates(probes)
+        sites, tested, probed = map(self._coordinates, (self._sites, self._tested, probes))
+        shared = Places(sites, tested, probed, folds.fold, folds.splits)
         forms = [list(self._forms(component)) for component in components]
         wholes = iter(self._map(_process, shared, [form for some in forms for form in some]))
         chosen = []
@@ -88,13 +99,13 @@ class Processes:
         )
 
         def compared(processes: list[FittedProcess]) -> Candidates:
-            predicted = np.zeros((len(processes), len(self._sites), 1))
+            predicted = np.zeros((len(processes), len(self._tested), 1))
             drift = np.zeros((folds.count, len(processes), PROBES, 1))
             for m, (form, whole) in enumerate(processes):
-                predicted[m], probed = self._bases.combine(self._sites, *form.rest), whole(shared[2])
+                predicted[m], probed = self._bases.combine(self._tested, *form.rest), whole(shared.probes)
                 size = form.scale * caution / max(probed.std(), 1) / np.sqrt(PROBES)
                 for k, (at_sites, at_probes) in enumerate(islice(trials, folds.count)):
-                    predicted[m, folds.fold == k, 0] += form.scale * at_sites
+                    predicted[m, folds.splits[k], 0] += form.scale * at_sites
                     drift[k, m, :, 0] = size * (at_probes - probed)
             return Candidates(predicted, drift)
 
@@ -102,6 +113,7 @@ class Processes:
 
     def _forms(self, component: Band) -> Iterator[Form]:
         """Of the component with its mean, which shows its sign; and of what a coarse model leaves of that."""
+        component = component._replace(scores=component.scores[: len(self._sites)])
         values, gradients = component.scores + component.offset, self._gradients(component)
         rests = [Terms.constant(len(self._bases), -component.offset)]
         if component.trend is not None and (x := self._bases.combine(self._sites, *component.trend)).std():
@@ -142,22 +154,22 @@ class Mix(NamedTuple):
     most_terms: int
 
 
-def _process(shared: tuple[Array, Array, Array], form: Form, without: int = -1) -> GaussianProcess:
-    x, kept = shared[0], shared[1] != without
+def _process(places: Places, form: Form, without: int = -1) -> GaussianProcess:
+    x, kept = places.sites, places.fold[: len(places.sites)] != without
     has_one_sign = bool((form.values > 0).all() or (form.values < 0).all())
     return GaussianProcess.fit(
         x[kept],
         form.values[kept],
-        inverse_multiquadric if form.is_smooth else matern,
+        "inverse multiquadric" if form.is_smooth else "matern",
         warped=form.is_smooth and has_one_sign,
         gradients=None if form.gradients is None else form.gradients[kept],
     )
 
 
-def _fold(shared: tuple[Array, Array, Array], task: tuple[Form, int]) -> tuple[Array, Array]:
+def _fold(places: Places, task: tuple[Form, int]) -> tuple[Array, Array]:
     """A process without one fold, at that fold's sites and at the probes."""
-    (x, fold, probes), process = shared, _process(shared, *task)
-    return process(x[fold == task[1]]), process(probes)
+    process = _process(places, *task)
+    return process(places.tested[places.splits[task[1]]]), process(places.probes)
 
 
 def _expansion(shared: tuple[Product, Coordinates], mix: Mix) -> tuple[Terms, float]:

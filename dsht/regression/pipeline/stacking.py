@@ -21,7 +21,7 @@ LEAST_WEIGHT = 0.05  # of the largest; a model with less is not worth the terms 
 class Candidates(NamedTuple):
     """What the folds show of several models of the same components. This is all that stacking asks."""
 
-    predicted: Array  # (models, sites, components), each site by the fit without its fold
+    predicted: Array  # (models, tested sites, components), each site by the fit without its fold
     # (folds, models, any length, components): each fit without a fold less the whole fit, as a vector whose
     # norm is its root mean square over the inputs' distribution.
     drift: Array
@@ -38,7 +38,7 @@ class Candidates(NamedTuple):
 
 class Stack(NamedTuple):
     weights: Array  # (models,)
-    predicted: Array  # (sites, components), where they were held out
+    predicted: Array  # (tested sites, components)
     held_out: Array  # (folds, components): mean squared residuals
     instability: Array  # (components,): the mean squared drift
 
@@ -53,7 +53,7 @@ class Stack(NamedTuple):
 
 def stack(candidates: Candidates, values: Array, folds: Folds) -> Stack:
     """A fold is predicted with weights from the other folds, so that this last choice is held out too."""
-    sites, losses = [folds.fold == k for k in range(folds.count)], []
+    sites, values, losses = folds.splits, values[folds.tested], []
     for own, drift in zip(sites, candidates.drift, strict=True):
         residuals = (candidates.predicted[:, own] - values[own]) / np.sqrt(own.sum())
         losses.append(np.vstack([_triangle(residuals), INSTABILITY_WEIGHT * _triangle(drift)]))

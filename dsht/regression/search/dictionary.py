@@ -28,21 +28,26 @@ class Dictionary:
     times the real and the imaginary part of their mode. They span the same functions, in real arithmetic.
     """
 
-    def __init__(self, bases: Product, points: Array, *, real: bool) -> None:
-        """As many factors as the `points` can tell apart, and as their table leaves room for."""
-        self.bases = bases
+    def __init__(self, bases: Product, points: Array, *, real: bool, offered: Array | None = None) -> None:
+        """As many factors as the `points` can tell apart, and as their table leaves room for.
+
+        Any `offered` index vectors are terms that a search is to try, although they have no large neighbour.
+        """
+        self.bases, offered = bases, np.zeros((0, len(bases)), int) if offered is None else offered
         self.folded = real and bases.has_conjugates
         self.dtype = np.dtype(float) if self.folded else bases.dtype  # of the functions
         most = int(np.clip(TABLE_VALUES // points.size, 3, MAX_FACTORS))
-        self._entries = [
+        entries = [
             basis.indices[1:]
             if bases.is_choice[j]
-            else _lowest(basis, _resolved(points[:, j], most, is_fourier), self.folded and is_fourier)
+            else _lowest(
+                basis, _resolved(points[:, j], most, is_fourier), self.folded and is_fourier, offered[:, j]
+            )
             for j, (basis, is_fourier) in enumerate(zip(bases, bases.is_fourier, strict=True))
         ]
-        self.entry = np.concatenate([[0], *self._entries])
-        self.input = np.repeat(np.arange(-1, len(bases)), [1, *map(len, self._entries)])
-        ranks = [np.unique(np.abs(entries), return_inverse=True)[1] + 1 for entries in self._entries]
+        self.entry = np.concatenate([[0], *entries])
+        self.input = np.repeat(np.arange(-1, len(bases)), [1, *map(len, entries)])
+        ranks = [np.unique(np.abs(own), return_inverse=True)[1] + 1 for own in entries]
         for j in np.flatnonzero(bases.is_choice):  # no contrast between labels is simpler than another
             ranks[j][:] = 1
         self.level = np.concatenate([[0], *ranks])  # the degree, or the rank of a frequency's size
@@ -54,19 +59,14 @@ class Dictionary:
         self.code = np.random.default_rng(0).integers(2**64, size=len(self.entry), dtype=np.uint64)
         self.code[0] = 0
         self._low = self._by_degree()
+        self.offered = self.sum_of(Terms(offered, np.ones((len(offered), 1)))).terms[1:]
 
     def __len__(self) -> int:
         return len(self.entry)
 
-    def table(self, points: Array) -> Array:
-        """`(factors, runs)`."""
-        table = np.ones((len(self), len(points)), self.bases.dtype)
-        start = 1
-        for j, entries in enumerate(self._entries):
-            if len(entries):
-                table[start : start + len(entries)] = self.bases[j].evaluate(points[:, j], entries).T
-                start += len(entries)
-        return table
+    def table(self, points: Array, factors: Array | slice = slice(None)) -> Array:
+        """`(factors, runs)`: of all factors, or of some in rising order."""
+        return self.bases.table(points, self.input[factors], self.entry[factors])
 
     def keys(self, terms: Array) -> Array:
         """A 64-bit hash of each term."""
@@ -252,15 +252,16 @@ def _resolved(x: Array, most: int, is_fourier: bool) -> int:
     return min(most, distinct if is_fourier and distinct > 1 else distinct - 1)
 
 
-def _lowest(basis: Basis, count: int, mirrored: bool) -> Array:
-    """Up to `count` nonzero indices, smallest in size first; `mirrored` puts -n before every n."""
+def _lowest(basis: Basis, count: int, mirrored: bool, also: Array) -> Array:
+    """Up to `count` nonzero indices and `also` those, smallest first; `mirrored` puts -n before every n."""
     low, high = basis.first, basis.first + basis.size - 1
     nearest = min(max(0, low), high)
     entries = np.arange(max(low, nearest - count), min(high, nearest + count) + 1)
-    entries = entries[entries != 0]
+    entries, also = entries[entries != 0], also[also != 0]
     if mirrored:
-        return np.outer(np.unique(np.abs(entries))[: count // 2], [-1, 1]).ravel()
-    return entries[np.argsort(np.abs(entries), kind="stable")][:count]
+        return np.outer(np.union1d(np.unique(np.abs(entries))[: count // 2], np.abs(also)), [-1, 1]).ravel()
+    entries = np.union1d(entries[np.argsort(np.abs(entries), kind="stable")][:count], also)
+    return entries[np.argsort(np.abs(entries), kind="stable")]
 
 
 def joined(*lists: Array) -> Array:

@@ -36,7 +36,7 @@ class SiteGradients(NamedTuple):
         points, sites = points[runs], folds.site[runs]
         values = values * derivative_scales(bases, points)[..., None]
         known = np.asarray(np.isfinite(values).all(axis=2))
-        usable = np.flatnonzero(known.any(axis=1) & (sites < len(folds.fold)))
+        usable = np.flatnonzero(known.any(axis=1) & (sites < folds.searched))
         rows = usable[np.unique(sites[usable], return_index=True)[1]][:MOST_ROWS]
         return cls(sites[rows], points[rows], values[rows]) if len(rows) else None
 

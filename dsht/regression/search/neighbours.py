@@ -1,5 +1,7 @@
 """New terms to try: a known term, the *parent*, times one more factor. The basis is never listed."""
 
+from typing import Protocol, cast
+
 import numpy as np
 
 from dsht.basis import Array
@@ -13,15 +15,26 @@ FAR_CHILDREN = 2**17
 EVIDENCE = 1.75  # set by hand; the largest of n squared normal scores is near 2·log n
 
 
+class Scorer(Protocol):
+    """Runs at which products can be matched with a residual."""
+
+    @property
+    def dictionary(self) -> Dictionary: ...
+
+    def matches(self, parents: Array, factors: Array, residual: Array) -> Array: ...
+
+
 class Children:
     """Every product of a parent and a factor of another input."""
 
-    def __init__(self, sample: TrainingSet, parents: Array, factors: Array) -> None:
-        most = min(MOST_CHILDREN // max(1, len(factors)), MOST_PRODUCTS // len(sample))
+    def __init__(self, sample: Scorer, parents: Array, factors: Array) -> None:
+        most = MOST_CHILDREN // max(1, len(factors))
+        if isinstance(sample, TrainingSet):  # which holds all parents at once
+            most = min(most, MOST_PRODUCTS // len(sample))
         self._sample, self._parents, self._factors = sample, parents[:most], factors
 
     @classmethod
-    def near(cls, sample: TrainingSet, terms: Array) -> "Children":
+    def near(cls, sample: Scorer, terms: Array) -> "Children":
         """The neighbours of `terms`, which come most important first.
 
         Parents are the terms, and each of them less one factor. Every first-degree function is a parent
@@ -76,7 +89,7 @@ class Children:
 
     def _evidence(self, terms: Array, residual: Array) -> Array:
         """Squared normal scores, each against the term's own scatter, so that one outlier is no evidence."""
-        shares = self._sample.products(terms) * strongest(residual).conj()
+        shares = cast(TrainingSet, self._sample).products(terms) * strongest(residual).conj()
         return squared(shares.sum(axis=1)) / (row_squares(shares) + 1e-300)
 
     def _terms(self, places: Array) -> Array:

@@ -2,7 +2,8 @@
 
 Its logarithm is a sum of *effects*: one for each of the term's factors, one for its total degree, one for its
 number of inputs, and one for each pair of them. The effects are linear in features such as a factor's degree,
-so that what is seen of some terms carries over to others.
+so that what is seen of some terms carries over to others. A term that was offered to the dictionary follows
+no such rule, and has one effect of its own instead.
 """
 
 from copy import copy
@@ -18,7 +19,7 @@ TOP_DEGREE = 48  # higher total degrees share its effect
 TOP_ORDER = 12
 PAIRS = 16_381  # pairs of very many inputs share effects
 
-# The prior standard deviation of each feature's weight. All 16 were set by hand. Halving or doubling any one
+# The prior standard deviation of each feature's weight. All were set by hand. Halving or doubling any one
 # changed the error on eight functions by less than a tenth.
 SCALES = {
     # Of a factor, alike for all inputs
@@ -40,6 +41,7 @@ SCALES = {
     "each total degree": 0.7,
     "each order": 1.5,
     "each pair": 2.0,
+    "each offered term": 4.0,
 }
 
 
@@ -51,14 +53,14 @@ class Features(NamedTuple):
 
 
 class CoefficientPrior:
-    def __init__(self, dictionary: Dictionary) -> None:
+    def __init__(self, dictionary: Dictionary, weights: Array | None = None) -> None:
         from scipy import sparse
 
         self._dictionary, self._pairs = dictionary, min(PAIRS, len(dictionary.bases) ** 2)
         blocks = _linear_model(dictionary, self._pairs)
         self._model = sparse.block_diag([sparse.csr_array((1, 0)), *blocks], "csr")  # effect 0 is always 0
-        self._degree, self._order, self._pair = len(dictionary) + np.cumsum(
-            [0, TOP_DEGREE + 1, TOP_ORDER + 1]
+        self._degree, self._order, self._pair, self._offered = len(dictionary) + np.cumsum(
+            [0, TOP_DEGREE + 1, TOP_ORDER + 1, self._pairs]
         )
         # Before any evidence, the inputs share the variance, and degrees fall off at a moderate rate.
         level, which = dictionary.level[1:], dictionary.input[1:]
@@ -68,12 +70,14 @@ class CoefficientPrior:
             - 2 * np.log(level)
             - 0.7 * (level - 1) * ~dictionary.bases.is_fourier[which]
         )
-        self._weights, self._effects = np.zeros(self._model.shape[1]), self._start
+        self._start[self._offered :] = -np.log(10 * len(dictionary.offered) + 10)
+        self.weights = np.zeros(self._model.shape[1]) if weights is None else weights
+        self._effects = self._start + self._model @ self.weights
 
     def restarted(self) -> "CoefficientPrior":
         """A copy that takes what this one has learned as its belief before any evidence."""
         other = copy(self)
-        other._start, other._weights = self._effects, np.zeros_like(self._weights)
+        other._start, other.weights = self._effects, np.zeros_like(self.weights)
         return other
 
     def __call__(self, terms: Array) -> Array:
@@ -83,7 +87,7 @@ class CoefficientPrior:
     def of_children(self, parents: Array, factors: Array) -> Array:
         """The same for each parent times each factor; -inf where they have an input in common."""
         dictionary, effects = self._dictionary, self._effects
-        slots, width = self._slots(parents), parents.shape[1]
+        slots, width = self._regular_slots(parents), parents.shape[1]
         degree = slots[:, width] - self._degree
         slots[:, width] = 0
         slots[:, width + 1] = np.minimum(slots[:, width + 1] + 1, self._order + TOP_ORDER)
@@ -113,14 +117,14 @@ class CoefficientPrior:
         """One Newton step, given the derivatives of the log-likelihood by each term's size."""
         matrix, transposed = features.matrix, features.matrix.T
         # Conjugate gradients, since many inputs have thousands of weights. Each weight is standard normal.
-        self._weights = self._weights + conjugate_gradients(
+        self.weights = self.weights + conjugate_gradients(
             lambda step: step + transposed @ (curvature * (matrix @ step)),
-            transposed @ slope - self._weights,
+            transposed @ slope - self.weights,
             1 + transposed.power(2) @ curvature,
             tolerance=0.05,
             steps=25,
         )
-        self._effects = self._start + self._model @ self._weights
+        self._effects = self._start + self._model @ self.weights
 
     def learn_sizes(self, terms: Array, sizes: Array) -> None:
         """From logarithms of squared coefficients, which scatter around the prior by about 2."""
@@ -128,6 +132,14 @@ class CoefficientPrior:
         self.learn(features, precision * (sizes - self.sizes(features)), precision)
 
     def _slots(self, terms: Array) -> Array:
+        slots, offered = self._regular_slots(terms), self._dictionary.offered
+        if len(offered):
+            place = self._dictionary.find(terms, offered)
+            slots[place >= 0] = 0
+            slots[place >= 0, 0] = self._offered + place[place >= 0]
+        return slots
+
+    def _regular_slots(self, terms: Array) -> Array:
         inputs = self._dictionary.input[terms]
         pairs = [self._pair_slots(inputs[:, :k], inputs[:, k, None]) for k in range(1, terms.shape[1])]
         degree = np.minimum(self._dictionary.level[terms].sum(axis=1), TOP_DEGREE)
@@ -140,7 +152,7 @@ class CoefficientPrior:
 
 
 def _linear_model(dictionary: Dictionary, pairs: int) -> list[Any]:
-    """Effects from weights: for factors, total degrees, numbers of inputs, and pairs of inputs."""
+    """Effects from weights: for factors, total degrees, numbers and pairs of inputs, and offered terms."""
     from scipy.special import gammaln
 
     level, which = dictionary.level[1:], dictionary.input[1:]
@@ -171,6 +183,7 @@ def _linear_model(dictionary: Dictionary, pairs: int) -> list[Any]:
         _block(len(degrees), degree),
         _block(TOP_ORDER + 1, {"each order": (np.arange(TOP_ORDER + 1), 1)}),
         _block(pairs, {"each pair": (np.arange(pairs), 1)}),
+        _block(len(dictionary.offered), {"each offered term": (np.arange(len(dictionary.offered)), 1)}),
     ]
 
 

@@ -183,6 +183,7 @@ def _candidates(
     leading = found.terms[largest(_sizes(found), size)]
     near, count = Children.near(sample, leading), 3 * size + 50
     lists = [found.terms, near.likely(prior, count), near.matching(residual, count // 2)]
+    lists.append(sample.dictionary.offered)
     if far:
         lists.append(Children.far(sample, leading).matching(residual, size))
         lists.append(matching_low(sample, residual, min(20 * size, 600)))

@@ -111,7 +111,7 @@ def _regularised_root(matrix: Array, ridge: float) -> tuple[Array, float]:
     raise ValueError("the functions of the bases overflow at these points")
 
 
-def _first_mixture() -> Array:
+def first_mixture() -> Array:
     weights = np.exp(-MIXTURE_DECAY * np.abs(LOG_SCALES))
     return weights / weights.sum()
 
@@ -119,7 +119,7 @@ def _first_mixture() -> Array:
 def bayesian_fits(sample: TrainingSet, prior: CoefficientPrior, start: Selection) -> Iterator[BayesianFit]:
     """The fit after each step. `prior` is updated on the way."""
     most = min(MOST_TERMS, MOST_BYTES // sample.functions(sample.constant().terms).nbytes)
-    pool, variances, mixture = Pool(sample), np.ones(1), _first_mixture()
+    pool, variances, mixture = Pool(sample), np.ones(1), first_mixture()
     noise, residual, size = 0.1, sample.values, max(100, 3 * len(sample.dictionary.bases))
     if start.error < 0.5:  # good enough to save the first steps
         pool.renew(np.zeros(1, int), start.found.terms[1:])
@@ -152,7 +152,9 @@ def _renew(
         sample, pool.terms[largest(log_variances, max(60, count // 6, (size - count) // 2))]
     )
     evident = children.evident(residual, size // 8)
-    terms = dictionary.distinct(pool.terms, evident, children.likely(prior, size), dictionary.lowest(size))
+    terms = dictionary.distinct(
+        pool.terms, evident, children.likely(prior, size), dictionary.lowest(size), dictionary.offered
+    )
     expected = np.minimum(prior(terms[count:]), 0)
     log_variances = np.concatenate([log_variances, expected])
     log_variances[0] = log_variances[dictionary.find(evident, terms)] = np.inf
@@ -164,14 +166,38 @@ def _renew(
 def _reweigh(
     terms: Array, fit: PoolPosterior, variances: Array, prior: CoefficientPrior, mixture: Array
 ) -> tuple[Array, Array]:
-    """New variances and mixture weights, and a step of `prior`, from what the runs say about each term."""
-    known, energies = fit.known[1:], squared(fit.coefficients).sum(axis=0) + 1e-100
-    # Several columns count as at most four observations of a term's size, since their large terms differ.
-    repeats = min(4, energies.sum() ** 2 / (energies @ energies) * (1 + np.iscomplexobj(fit.coefficients)))
-    # Without its own prior, a term would be estimated with this square and this variance of error.
-    estimate = squared(fit.coefficients[1:]).mean(axis=1) / known**2
-    sampling_variance = variances[1:] * fit.unknown[1:] / known
-    features = prior.features(terms[1:])
+    """New variances and mixture weights, from what the runs say about each term."""
+    known = fit.known[1:]
+    matched, mixture = learned_variances(
+        terms[1:],
+        squared(fit.coefficients[1:]).mean(axis=1) / known**2,
+        variances[1:] * fit.unknown[1:] / known,
+        repeats_in(fit.coefficients),
+        prior,
+        mixture,
+    )
+    return np.append(1, np.minimum(matched ** (1 - DAMPING) * variances[1:] ** DAMPING, 10)), mixture
+
+
+def repeats_in(coefficients: Array) -> float:
+    """Several columns count as at most four observations of a term's size, since their large terms differ."""
+    energies = squared(coefficients).sum(axis=0) + 1e-100
+    return float(min(4, energies.sum() ** 2 / (energies @ energies) * (1 + np.iscomplexobj(coefficients))))
+
+
+def learned_variances(
+    terms: Array,
+    estimate: Array,
+    sampling_variance: Array,
+    repeats: float,
+    prior: CoefficientPrior,
+    mixture: Array,
+) -> tuple[Array, Array]:
+    """The terms' prior variances and the mixture's weights, after a step of `prior`.
+
+    Without its own prior, a term would be estimated with the square `estimate`, and `sampling_variance`.
+    """
+    features = prior.features(terms)
     for last in (False, False, True):
         scaled = np.exp(np.clip(prior.sizes(features), -90, 0)) * np.exp(LOG_SCALES)[:, None]
         total = scaled + sampling_variance
@@ -183,7 +209,6 @@ def _reweigh(
         weight = passed.sum(axis=0)
         if not last:
             prior.learn(features, repeats / 2 * (passed * (ratio - 1)).sum(axis=0), repeats / 4 * weight)
-            mixture = membership @ weight + MIXTURE_COUNT * _first_mixture()
+            mixture = membership @ weight + MIXTURE_COUNT * first_mixture()
             mixture /= mixture.sum()
-    matched = weight / (membership / total).sum(axis=0)  # the one variance that shrinks as much
-    return np.append(1, np.minimum(matched ** (1 - DAMPING) * variances[1:] ** DAMPING, 10)), mixture
+    return weight / (membership / total).sum(axis=0), mixture  # the one variance that shrinks as much

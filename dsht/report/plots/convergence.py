@@ -6,7 +6,7 @@ from textwrap import fill
 import numpy as np
 
 from dsht.basis import Array
-from dsht.design import Analysis, Gradients
+from dsht.design import Analysis, Gradients, Tasks
 from dsht.regression.analysis import Observations, analyse
 from dsht.report.plots.style import BLUE, LITERAL, ORANGE, Axes, NothingToPlot, label, legend
 from dsht.report.quantity import Quantity
@@ -53,7 +53,7 @@ def learning_curve(quantity: Quantity) -> tuple[Array, Array]:
         runs = Observations(inputs, outputs, points[:size], values[:size], numbers[:size], own)
         if np.any(runs.values != values[0]):  # or it has missed all that varies, and its error is not 0
             with suppress(ValueError):  # a subset of replicated runs may have too few distinct points
-                curve[size] = np.sqrt(weights @ analyse(runs, analysis, seed)[0].errors ** 2)
+                curve[size] = np.sqrt(weights @ analyse(runs, analysis, seed, Tasks())[0].errors ** 2)
     if not curve:
         raise NothingToPlot(f"{len(rows):,} runs are too few to refit on half of them.")
     return np.array([*curve, len(rows)]), np.array([*curve.values(), quantity.error])

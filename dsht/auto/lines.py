@@ -1,0 +1,45 @@
+"""What the lines through an anchor say of a function, before any run is spent on pairing."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dsht.basis import Array
+from dsht.basis.linalg import row_squares, squared
+from dsht.grid.estimate.coefficients import nothing
+from dsht.grid.identify.entries import entries
+from dsht.grid.identify.sweep import PartialSupport, Sweep
+from dsht.grid.layout.blocks import Role
+from dsht.grid.samples import GridSamples
+
+# Times the larger of the two entries below it. Those of a kink oscillate, and reach 3 times that at most.
+SPIKE = 4
+
+
+class Line(NamedTuple):
+    """The transform of one input's line. Sizes are shares of the outputs' standard deviations."""
+
+    is_exact: bool  # it has a few entries, and nothing else above rounding
+    misfit: float  # at further points: noise, or what a kink leaves
+    spikes: dict[int, float]  # the sizes of entries that stand out from the lower ones, as a lone term's do
+
+
+def read_lines(samples: GridSamples) -> dict[int, Line]:
+    """Those of the first sweep, by input."""
+    blocks, sweep = samples.layout.blocks, Sweep(0, nothing(samples).terms)
+    inputs = {block.start for block in blocks if block.role == Role.ENTRY and not block.first_anchor}
+    found = {j: entries(samples, j, sweep) for j in inputs}
+    return {
+        j: Line(one.exact, one.noise, {} if samples.bases[j].is_discrete else _spikes(one))
+        for j, one in found.items()
+    }
+
+
+def _spikes(found: PartialSupport) -> dict[int, float]:
+    factors = np.sqrt(squared(found.factors)) + 1e-300
+    sizes, floors = np.sqrt(row_squares(found.values)) / factors, found.errors / factors
+    degrees: Array = np.abs(found.indices[:, 0])
+    gaps = degrees[:, None] - degrees
+    below = np.where((gaps == 1) | (gaps == 2), sizes, floors[:, None]).max(axis=1, initial=0)
+    is_spike = (degrees > 2) & (sizes > SPIKE * below)
+    return dict(zip(found.indices[is_spike, 0].tolist(), sizes[is_spike].tolist(), strict=True))
