@@ -52,7 +52,7 @@ class Auto(Design):
 
     kind = "auto"
     sizes = Scatter.sizes
-    uses_gradients = True
+    uses_gradients = fills_gaps = True
 
     def __post_init__(self) -> None:
         vars(self).update(vars(self._scatter))  # which checks them

@@ -12,6 +12,7 @@ import numpy as np
 from dsht.basis import Array
 from dsht.basis.linalg import batches
 from dsht.campaign.changes import has_runs_of_its_model
+from dsht.campaign.gaps import FilledSample, with_gaps_filled
 from dsht.design import FEWEST_RUNS, Analysis, Design, Recovery, Sample, Schedule
 from dsht.design.coarse import require_same_shapes
 from dsht.errors import ModelError, StoreError, listing, warn
@@ -105,6 +106,12 @@ class SelectedRuns:
             for same in alike.values()
         ]
 
+    @cached_property
+    def filled_samples(self) -> list[Sample]:
+        if self.design.fills_gaps and not self.table.state.derivatives:
+            return with_gaps_filled(self.samples, self.inputs.bases, self.analysis)
+        return self.samples
+
     def _sample(self, outputs: Outputs, runs: Array) -> Sample:
         derivatives = derivatives_of(outputs, self.inputs.names) if self.table.state.derivatives else None
         return self.table.sample(outputs, runs, derivatives)
@@ -130,6 +137,8 @@ class SelectedRuns:
             found = regression(self.inputs, sample, runs, analysis, schedule, design.seed, is_covering=True)
         else:
             found = design.recover(self.inputs, sample, analysis, schedule, first)
+        if isinstance(sample, FilledSample):
+            found = found._replace(fitted=sample.without_guesses(found.fitted))
         notes = [*found.notes, *moment_warnings(found.fitted.surrogate, sample.outputs)]
         for name in sample.outputs.names:
             error = found.fitted.errors[sample.outputs.columns(name)].max()
@@ -163,9 +172,10 @@ class SelectedRuns:
         notes, found = list[Note](), list[tuple[Outputs, Recovery]]()
         if status.failed:
             notes.append(Note(_because(f"{status.failed:,} of {status.total:,} {left_out}", status.failures)))
-        for k, sample in enumerate(self.samples):
+        for sample in self.samples:
+            notes += about(sample.outputs.names if len(self.samples) > 1 else (), self._on_gaps(sample))
+        for k, sample in enumerate(self.filled_samples):
             names = sample.outputs.names if len(self.samples) > 1 else ()
-            notes += about(names, self._on_gaps(sample))
             try:
                 own = self._recovery(sample, schedule, None if k else first, is_early)
                 found.append((sample.outputs, own._replace(notes=about(names, own.notes))))
@@ -181,7 +191,8 @@ class SelectedRuns:
 
     def _joined(self, found: list[tuple[Outputs, Recovery]], notes: list[Note]) -> Parts:
         status, header, recovery = self.status, self.table.header, found[0][1]
-        counts = {name: part.runs for own, part in found for name in own.names}
+        known = {name: len(sample.runs) for sample in self.samples for name in sample.outputs.names}
+        counts = {name: min(part.runs, known[name]) for own, part in found for name in own.names}
         outputs = Outputs(tuple(one for one in self.table.state.outputs or () if one.name in counts))
         parts = [(shared_columns(own, outputs)[1], part.fitted) for own, part in found]
         fitted = Fitted.side_by_side(parts, outputs.width)

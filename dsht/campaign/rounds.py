@@ -97,7 +97,7 @@ class Driver:
     def _samples(self) -> list[Sample]:
         selection = self._store.selection(self._writer)
         selection.check()
-        return selection.samples
+        return selection.filled_samples
 
     def rounds(self, retry: Iterable[int]) -> Iterator[Array]:
         """The runs to make in each round that has any, with their points stored. The caller makes them."""

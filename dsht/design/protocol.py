@@ -129,6 +129,7 @@ class Design(ABC):
     kind: ClassVar[str]  # its name in campaign files and stores
     sizes: ClassVar[tuple[int, int]]  # polynomials of a bounded and of an unbounded distribution
     uses_gradients: ClassVar[bool] = False
+    fills_gaps: ClassVar[bool] = False  # of a few outputs among many, from the others
     seed: int
 
     @property

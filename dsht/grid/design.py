@@ -24,7 +24,9 @@ from dsht.errors import ModelError
 from dsht.grid.adaptive import FIRST_RUNS, AdaptiveGrid, is_unfinished
 from dsht.grid.cosamp import Variant
 from dsht.grid.fixed import FixedGrid
+from dsht.grid.identify.greedy import NEARLY_EXACT
 from dsht.grid.layout.blocks import Block, GridPoints, Layout, Role, varying_bases, varying_inputs
+from dsht.grid.layout.budget import MOST_DENSE
 from dsht.grid.published import Published
 from dsht.grid.samples import GridSamples
 from dsht.grid.settings import SET_BY_HAND, Settings
@@ -36,6 +38,10 @@ from dsht.statistics.logarithm import exponentiated
 from dsht.surrogate import Chaos, Fitted, Note, Validation
 from dsht.surrogate.base import logarithms
 
+_FULL = (
+    f"a cap limits the accuracy: a grid keeps at most {MOST_DENSE:,} terms of a function that is noisy or not "
+    'sparse. Auto (kind = "auto") has no such cap'
+)
 _HIDDEN = (
     "a few runs fit far worse than the others. A term of high degree in many inputs does that, and at "
     "this grid's anchors it would be too small to find. So the error is set to 1"
@@ -173,6 +179,8 @@ class Grid(Settings, Design):
                 runs = np.setdiff1d(runs, OwnRuns(sample, analysis).random(Role.ESTIMATION))
             return regression(inputs, sample, runs, analysis, schedule, self.seed, True, chaos.terms.varying)
         notes = [Note(_HIDDEN, outputs.names_in(slice(k, k + 1))) for k in hiding]
+        if len(indices) >= 0.9 * MOST_DENSE and fitted.errors.max() > NEARLY_EXACT:
+            notes.append(Note(_FULL))
         notes += accuracy_warnings(fitted, outputs, lambda name: self._remedy(len(indices)))
         return Recovery(
             fitted, notes, len(sample.runs), "a structured grid", "Runs that took no part in the recovery."

@@ -9,17 +9,26 @@ import numpy as np
 from dsht.basis import Array
 from dsht.design import Analysis, Gradients, Tasks
 from dsht.inputs import Inputs
+from dsht.regression.diagnostics.caps import cap_warnings, with_caps
 from dsht.regression.diagnostics.causes import Column, likely_cause, suspect_values
 from dsht.regression.diagnostics.coverage import MOST_SITES, effects, over_distribution, regrouped
 from dsht.regression.diagnostics.gradients import misfit_warnings, screened
 from dsht.regression.diagnostics.identifiability import gaps
 from dsht.regression.diagnostics.points import point_warnings
+from dsht.regression.enlargement import enlarged_fit
 from dsht.regression.folds import Folds
-from dsht.regression.pipeline.compression import MOST_ALONE
+from dsht.regression.pipeline.compression import MOST_NUMBERS
 from dsht.regression.pipeline.fit import fit
 from dsht.regression.pipeline.problem import Problem
 from dsht.regression.pipeline.projection import projection
-from dsht.statistics.accuracy import ACCURATE, USABLE, accuracy_warnings, pooled_error, reported
+from dsht.statistics.accuracy import (
+    ACCURATE,
+    USABLE,
+    accuracy_warnings,
+    pooled_error,
+    reported,
+    variance_shares,
+)
 from dsht.statistics.logarithm import exponentiated
 from dsht.surrogate import Chaos, Fitted, Note, Outputs, Terms
 from dsht.surrogate.base import logarithms
@@ -74,10 +83,10 @@ def analyse(
         offered,
         runs.stored,
     )
-    fitted, reasons = fit(problem, tasks, quick=analysis.quick), list[tuple[slice, str]]()
+    parts, reasons = [columns for _, columns in reported(outputs)], list[tuple[slice, str]]()
+    problem, (fitted, caps) = enlarged_fit(problem, parts, tasks, analysis.quick)
     if not runs.is_designed:
-        parts = [columns for _, columns in reported(outputs)]
-        parts = parts if len(parts) <= MOST_ALONE else [slice(None)]
+        parts = parts if len(parts) <= MOST_NUMBERS else [slice(None)]
         sites, sizes = points[problem.folds.first_run[:MOST_SITES]], effects(fitted, parts)
         varying = np.flatnonzero([basis.size > 1 for basis in inputs.bases])
         found = gaps(inputs.bases, sites, varying[np.argsort(-sizes[varying], kind="stable")])
@@ -85,10 +94,12 @@ def analyse(
             folds := regrouped(points, seed, problem.folds, fitted.surrogate.latent, sizes > 1)
         ):
             problem = replace(problem, folds=folds)
-            fitted = fit(problem, tasks, quick=analysis.quick)
+            fitted, caps = fit(problem, tasks, quick=analysis.quick)
     if gradients:
         notes += misfit_warnings(inputs, outputs, points, values, gradients, fitted)
     suspects, remedies = _causes(runs, problem, fitted, is_log)
+    suspects += cap_warnings(inputs.names, outputs, problem, fitted, caps)
+    remedies = with_caps(remedies, inputs.names, outputs, problem, fitted, analysis.quick)
     if not runs.is_designed:
         validation, reasons = over_distribution(inputs, sites, fitted, parts, found)
         fitted = Fitted(_projected(problem, fitted.surrogate.latent, validation.errors > USABLE), validation)
@@ -117,7 +128,7 @@ def _causes(
     notes, remedies = [], {}
     weakest = {output.name: _weakest(fitted, columns) for output, columns in reported(runs.outputs)}
     for name in sorted(weakest, key=lambda name: -weakest[name][0])[:MOST_DIAGNOSED]:
-        error, k = weakest[name]
+        error, held_out, k = weakest[name]
         own = fitted.select(slice(k, k + 1))
         column = Column(runs.points, problem.values[:, k], runs.values[:, k], is_log[k], problem.folds, own)
         if error > ACCURATE and (
@@ -126,16 +137,15 @@ def _causes(
             notes.append(Note(text, runs.outputs.names_in(slice(k, k + 1))))
             remedies[name] = "first check the values that the other warning names"
         elif error > USABLE:
-            remedies[name] = likely_cause(column, _more_runs(runs))
+            remedies[name] = likely_cause(column, held_out, _more_runs(runs))
     return notes, remedies
 
 
-def _weakest(fitted: Fitted, columns: slice) -> tuple[float, int]:
-    """An output's error, and the column that adds most to it."""
-    if columns.stop - columns.start == 1:
-        return float(fitted.errors[columns.start]), columns.start
+def _weakest(fitted: Fitted, columns: slice) -> tuple[float, float, int]:
+    """An output's error, the same on its held-out runs alone, and the column that adds most to it."""
     own = fitted.select(columns)
-    return pooled_error(own), columns.start + int(np.argmax(own.errors * own.validation.std))
+    held_out = np.sqrt(variance_shares(own) @ own.validation.held_out_errors**2)
+    return pooled_error(own), float(held_out), columns.start + int(np.argmax(own.errors * own.validation.std))
 
 
 def _projected(problem: Problem, chaos: Chaos, is_poor: Array) -> Chaos:

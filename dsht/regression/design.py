@@ -3,13 +3,14 @@
 import math
 import warnings
 from collections.abc import Iterator
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from dsht.basis import Array, Choice, Fixed, Product
+from dsht.basis.polynomials import is_default, resized
 from dsht.design import (
     FEWEST_RUNS,
     Analysis,
@@ -29,6 +30,7 @@ from dsht.inputs import Inputs
 from dsht.inputs.one_hot import OneHot
 from dsht.regression.analysis import Observations, analyse
 from dsht.regression.folds import MOST_RUNS, fold_counts
+from dsht.regression.large.blocks import block_count
 from dsht.regression.maximin import maximin_order
 from dsht.regression.pipeline.conversion import converted
 from dsht.surrogate import Terms
@@ -54,7 +56,7 @@ class Scatter(Design):
 
     kind = "scatter"
     sizes = (41, 21)
-    uses_gradients = True
+    uses_gradients = fills_gaps = True
 
     @property
     def adjustable(self) -> frozenset[str]:
@@ -69,7 +71,7 @@ class Scatter(Design):
     def cost(self, bases: Product, columns: int) -> Cost:
         points, searched = 8 * self.runs * len(bases), min(self.runs, MOST_RUNS) * min(self.runs, 3000)
         memory = 2 * points + bases.dtype.itemsize * (2 * searched + 3 * self.runs * columns)
-        width = 1 + fold_counts(self.runs, self.runs)[1]
+        width = block_count(self.runs) if self.runs > MOST_RUNS else 1 + fold_counts(self.runs, self.runs)[1]
         return Cost(self.runs, points, memory, width, 2, "runs", in_rounds=self.tolerance is not None)
 
     def size(self, bases: Product, runs: Runs) -> int:
@@ -188,6 +190,12 @@ def regression(
         raise ModelError("too few runs gave a value")
     outputs, added = sample.outputs, sample.added[np.isin(sample.runs, runs)]
     if analysis.coarse:
+        pairs = zip(inputs.bases, analysis.coarse.inputs.bases, strict=True)  # whose bases may have grown
+        bases = [
+            resized(ours, theirs.size) if is_default(theirs) and theirs.size > ours.size else ours
+            for ours, theirs in pairs
+        ]
+        inputs = replace(inputs, bases=Product(bases, inputs.bases.copula))
         coarse = converted(analysis.coarse, inputs.bases, outputs, analysis.is_log(outputs))
     if gradients := sample.gradients():
         own = np.isin(numbers := sample.runs[gradients.rows], runs)

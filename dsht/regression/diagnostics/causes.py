@@ -24,7 +24,7 @@ OUTLIER_GAP = 5  # times the distance of any other value from the median
 PEAKED = 5  # the kurtosis of the residuals, 3 for normal noise, from which they lie in a small region
 CORRELATED = 3  # standard errors, from which neighbours share their residuals
 FEWEST_RESIDUALS = 50  # to judge their shape by
-UNEXPLAINED = 0.9  # of `error`
+UNEXPLAINED = 0.9  # of the held-out error
 NOISE_RATIO = 0.8  # of the residual to the held-out error, from which the fit has runs to spare
 
 
@@ -79,8 +79,8 @@ def suspect_values(column: Column, name: str, numbers: Array, *, designed: bool)
     return None
 
 
-def likely_cause(column: Column, more: str) -> str:
-    """Advice for a poor fit. `more` says how to get more runs."""
+def likely_cause(column: Column, held_out: float, more: str) -> str:
+    """Advice for a poor fit. `held_out` is the error of the whole output; `more` says how to get more runs."""
     values, folds = column.values, column.folds
     error, sites = root_mean_square(column.residuals[:, None])[0], len(folds.first_run)
     if not error:
@@ -94,7 +94,7 @@ def likely_cause(column: Column, more: str) -> str:
             )
     rows = folds.held_out[:PILOT_RUNS]
     residual = values[rows] - column.chaos.predict(column.points[rows])[:, 0]
-    if column.fitted.errors[0] > UNEXPLAINED:
+    if held_out > UNEXPLAINED:
         return f"no dependence on the inputs was found: {more}, unless the output is mostly noise"
     is_peaked = np.mean(squared(column.residuals / error) ** 2) > PEAKED
     if len(rows) >= FEWEST_RESIDUALS and (

@@ -8,6 +8,7 @@ from dsht.basis import Array, Product
 from dsht.basis.linalg import batches, root_mean_square, squared
 from dsht.design import Tasks
 from dsht.regression.large.blocks import block_count
+from dsht.regression.pipeline.caps import Cap
 from dsht.regression.pipeline.compression import Components
 from dsht.regression.pipeline.problem import Component, Problem
 from dsht.surrogate import Chaos, Fitted, Terms, Validation
@@ -19,16 +20,24 @@ TASK_VALUES = 10**9  # runs times terms, from which predictions take seconds, an
 
 def assembled(
     problem: Problem, groups: list[Components], fits: list[list[Component]], tasks: Tasks
-) -> Fitted:
+) -> tuple[Fitted, list[Cap]]:
     """The terms and errors of all columns. Only here are components multiplied by their loadings."""
     values, folds, scaling = problem.values, problem.folds, problem.scaling
     errors, predicted = np.zeros(values.shape[1]), np.tile(scaling.mean, (len(folds.held_out), 1))
     parts = [(np.arange(len(errors)), Terms.constant(len(problem.bases), scaling.mean))]
+    caps = list[Cap]()
     place = np.searchsorted(folds.tested, folds.site[folds.held_out])
     for group, components in zip(groups, fits, strict=True):
         scores = np.hstack([one.stack.predicted for one in components])[place]
         held_out = _errors(problem, group, folds.held_out, scores, predicted)
-        terms = _pruned(problem, group, components, held_out)
+        terms, lost = _pruned(problem, group, components, held_out)
+        if lost > 1:
+            caps.append(
+                Cap(
+                    group.columns,
+                    f"a field of this size keeps {term_limit(group):,} terms; split it into several outputs",
+                )
+            )
         # Held-out runs can miss a rare event, and the tails. The first shows in the residual on all runs, and
         # the second in the instability.
         residual = _errors(problem, group, slice(None), _at_all_runs(problem, terms, tasks))
@@ -41,7 +50,9 @@ def assembled(
         terms.coefficients[rows][np.abs(terms.coefficients[rows]) < scaling.rounding * scaling.spread / 2] = 0
     terms = terms.select().by_degree() if terms.coefficients.any() else terms.only([0])
     observed = values.view() if len(folds.held_out) == len(values) else values[folds.held_out]
-    return Fitted(Chaos(problem.bases, terms, np.isrealobj(values)), Validation(observed, predicted, errors))
+    return Fitted(
+        Chaos(problem.bases, terms, np.isrealobj(values)), Validation(observed, predicted, errors)
+    ), caps
 
 
 def _errors(
@@ -58,8 +69,13 @@ def _errors(
     return np.concatenate(errors)
 
 
-def _pruned(problem: Problem, group: Components, components: list[Component], held_out: Array) -> Terms:
-    """The components' terms, without those that are negligible beside the error of every column."""
+def _pruned(
+    problem: Problem, group: Components, components: list[Component], held_out: Array
+) -> tuple[Terms, float]:
+    """The components' terms, without those that are negligible beside the error of every column.
+
+    It also gives the squares that had no place, over the squared error.
+    """
     parts = []
     for k, one in enumerate(components):
         terms = one.searched.mixed(problem.dictionary, one.stack.weights)
@@ -73,7 +89,7 @@ def _pruned(problem: Problem, group: Components, components: list[Component], he
         squares = np.maximum(squares, squared(shares).max(axis=1))
     # With far more runs than terms, the error is noise, and the terms are known better than it suggests.
     loss = NEGLIGIBLE**2 * min(1, 10 * len(squares) / len(problem.values))
-    return terms.pruned(squares, loss, term_limit(group))
+    return terms.pruned(squares, loss, term_limit(group)), float(np.sort(squares)[: -term_limit(group)].sum())
 
 
 def term_limit(group: Components) -> int:

@@ -8,15 +8,22 @@ from typing import NamedTuple
 import numpy as np
 
 from dsht.basis import Array
-from dsht.basis.linalg import batches, row_squares, squared
+from dsht.basis.linalg import batches, largest, row_squares, squared
+from dsht.design import Tasks
 from dsht.regression.search.dictionary import Dictionary, TrainingSet
 from dsht.regression.search.gradient_rows import SiteGradients
+from dsht.regression.search.models import free_selection
+from dsht.regression.search.prior import CoefficientPrior
 from dsht.regression.search.selection import MOST_TERMS, quick_fit
 from dsht.surrogate import Terms
-from dsht.surrogate.scaling import Scaling
+from dsht.surrogate.scaling import ROUNDING, Scaling
 
 SHORT = 8  # the entries of an array up to this length are searched one by one
-MOST_ALONE = 64  # numbers that are searched one by one
+MOST_NUMBERS = 64  # more named numbers than this are taken for a field with a name for each entry
+MOST_ALONE = 1000  # entries of a field that are searched one by one, which takes a second each
+# A fit can tell about one component from so many runs. Entries go alone if a pilot fit of each leaves less
+# than this share of what those components miss; or than its cube, where there are too many for all.
+RUNS_PER_COMPONENT, UNSHARED, TRIALS = 6, 0.3, 5
 RANKS = (32, 128, 512)  # that the randomised SVD tries in turn
 MOST_LOADINGS = 2**24  # components times columns
 BANDS = (0, 1, 2, 4, 8, 16, 48)  # where the components that share a search begin
@@ -34,6 +41,7 @@ class Pilot(NamedTuple):
     dictionary: Dictionary
     table: Array  # (factors, runs)
     runs: Array
+    tasks: Tasks
 
 
 class Band(NamedTuple):
@@ -60,6 +68,7 @@ class Components:
     loadings: Array  # (components, columns), with orthonormal rows
     rounding: Array  # (components,), in the units of the scores
     starts: tuple[int, ...] = BANDS
+    has_unshared: bool = False  # columns that would be better off alone
 
     @property
     def bands(self) -> list[slice]:
@@ -84,10 +93,8 @@ def _named_columns(scaling: Scaling, widths: Sequence[int]) -> list[Array]:
     """The columns of each output that vary."""
     outputs = np.split(np.arange(len(scaling.spread)), np.cumsum(widths)[:-1])
     outputs = [columns[scaling.spread[columns] > 0] for columns in outputs]
-    if (
-        sum(min(len(columns), SHORT) for columns in outputs) > MOST_ALONE
-    ):  # a field with a name for each entry
-        outputs = [np.concatenate(outputs)]
+    if sum(map(len, numbers := [one for one in outputs if len(one) <= SHORT])) > MOST_NUMBERS:
+        return [np.concatenate(numbers), *(one for one in outputs if len(one) > SHORT)]
     return outputs
 
 
@@ -98,18 +105,49 @@ def _split(values: Array, scaling: Scaling, columns: Array, pilot: Pilot) -> lis
         # A column with a component to itself gains nothing from the others, and its noise would spoil them.
         strong = row_squares(field.scores.T) > 0.05 * len(values)
         alone = row_squares(field.loadings[strong].T) > 0.8
-        alone &= alone.sum() <= MOST_ALONE
+        alone &= alone.sum() <= MOST_NUMBERS
+        unshared = _unshared(values, scaling, field, pilot) if (~alone).sum() > SHORT else columns[:0]
+        alone[unshared] = True
+        field = replace(field, has_unshared=len(columns) > MOST_ALONE and len(unshared) > 0)
         if (~alone).sum() > SHORT:
             parts = _by_difficulty(values, scaling, columns[~alone], pilot)
             if len(parts) == 1 and not alone.any():
                 return [field]
             bands = BANDS if len(parts) == 1 else FEWER_BANDS
-            fields = [replace(_compressed(values, scaling, part), starts=bands) for part in parts]
+            fields = [
+                replace(_compressed(values, scaling, part), starts=bands, has_unshared=field.has_unshared)
+                for part in parts
+            ]
             columns = columns[alone]
     return fields + [
         Components(one, scaling.standard(values, one), np.ones((1, 1)), scaling.rounding[one])
         for one in columns[:, None]
     ]
+
+
+def _unshared(values: Array, scaling: Scaling, field: Components, pilot: Pilot) -> Array:
+    """The positions of the columns that have too little in common for a few components to hold them.
+
+    Noise does not compress either, so what tells them apart is a pilot fit of each column alone.
+    """
+    rest = slice(len(pilot.runs) // RUNS_PER_COMPONENT, None)
+    missed = np.sqrt(row_squares(field.scores.T[rest]) @ squared(field.loadings[rest]) / len(values))
+    bars = missed * (UNSHARED if len(missed) <= MOST_ALONE else UNSHARED**3)
+
+    def winners(some: Array) -> Array:
+        own = scaling.standard(values, field.columns[some])[pilot.runs]
+        errors = pilot.tasks.map(error_alone, (pilot.dictionary, pilot.table), list(own.T[:, :, None]))
+        return some[np.array(errors) < bars[some]]
+
+    tried = largest(np.where(missed > 1e3 * SMALL_ERROR, missed, -np.inf), MOST_ALONE)
+    few = tried[:: len(tried) // TRIALS + 1]
+    return winners(tried) if 2 * len(winners(few)) > len(few) else tried[:0]
+
+
+def error_alone(pilot: tuple[Dictionary, Array], values: Array) -> float:
+    """Of a quick fit to standardised `values` `(runs, 1)`, given a dictionary and its table."""
+    sample = TrainingSet.of(*pilot, values, ROUNDING)
+    return free_selection(sample, CoefficientPrior(sample.dictionary)).strict.error
 
 
 def _by_difficulty(values: Array, scaling: Scaling, columns: Array, pilot: Pilot) -> list[Array]:

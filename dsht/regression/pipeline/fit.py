@@ -5,16 +5,18 @@ first. Gaussian processes cost more, so they are tried only on the components wh
 """
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
-from dsht.basis.linalg import largest
 from dsht.design import Tasks
 from dsht.regression.folds import Folds
 from dsht.regression.pipeline.assembly import assembled, term_limit
+from dsht.regression.pipeline.caps import Cap, caps_met, process_cap
 from dsht.regression.pipeline.compression import PILOT_RUNS, SHORT, Band, Components, Pilot, compress
 from dsht.regression.pipeline.problem import Component, Problem, Searched
 from dsht.regression.pipeline.processes import Mix, Processes
+from dsht.regression.pipeline.reexpansion import SIZES
 from dsht.regression.pipeline.searches import searched
 from dsht.regression.pipeline.stacking import stack
 from dsht.regression.search.gradient_rows import SiteGradients
@@ -22,16 +24,22 @@ from dsht.surrogate import Fitted, Terms
 
 # By judgement.
 GOOD_ENOUGH = 1e-4  # a smaller error is beyond a Gaussian process, whose equations lose half of the digits
-MOST_PROCESSES, MOST_OF_A_FIELD = 24, 4  # components that get Gaussian processes
-LARGE_SHARE = 0.25  # of a field's error, which such a component must hold
+LARGE_SHARE = 0.25  # of a field's error, which a component must hold to get Gaussian processes
 WORTHWHILE = 0.97  # of the search's error; that of the stack with Gaussian processes must be less
 
 
-def fit(problem: Problem, tasks: Tasks, *, quick: bool = False) -> Fitted:
+class Outcome(NamedTuple):
+    fitted: Fitted
+    caps: list[Cap]
+
+
+def fit(problem: Problem, tasks: Tasks, *, quick: bool = False) -> Outcome:
     """With `quick`, the search is the only source of candidates."""
     folds, scaling, dictionary = problem.folds, problem.scaling, problem.dictionary
     tasks = tasks.given(problem.points, folds, dictionary.entry, dictionary.offered)
-    pilot = Pilot(dictionary, dictionary.table(problem.sites[:PILOT_RUNS]), folds.first_run[:PILOT_RUNS])
+    pilot = Pilot(
+        dictionary, dictionary.table(problem.sites[:PILOT_RUNS]), folds.first_run[:PILOT_RUNS], tasks
+    )
     groups = compress(problem.values, scaling, problem.widths, pilot)
     bands = [_bands(problem, group) for group in groups]
     fits = [
@@ -40,7 +48,10 @@ def fit(problem: Problem, tasks: Tasks, *, quick: bool = False) -> Fitted:
     ]
     if not quick and np.isrealobj(problem.values) and Processes.suit(problem.bases, len(problem.sites)):
         _stack_with_processes(problem, _with_room(groups, fits), tasks)
-    return assembled(problem, groups, fits, tasks)
+    fitted, caps = assembled(problem, groups, fits, tasks)
+    for group, components in zip(groups, fits, strict=True):
+        caps += caps_met(problem, group, components, fitted.errors[group.columns])
+    return Outcome(fitted, caps)
 
 
 def _bands(problem: Problem, group: Components) -> list[Band]:
@@ -74,9 +85,10 @@ def _with_room(groups: list[Components], fits: list[list[Component]]) -> list[tu
     for group, components in zip(groups, fits, strict=True):
         errors, width = np.array([one.error for one in components]), len(group.columns)
         bar = max(GOOD_ENOUGH * np.sqrt(width), LARGE_SHARE * float(np.linalg.norm(errors)))
-        leading = largest(np.where(errors > bar, errors, -np.inf)[:SHORT], MOST_OF_A_FIELD)
-        found += [(components[k], term_limit(group)) for k in leading]
-    return sorted(found, key=lambda pair: -pair[0].error)[:MOST_PROCESSES]
+        found += [
+            (components[k], min(term_limit(group), SIZES[-1])) for k in np.flatnonzero(errors[:SHORT] > bar)
+        ]
+    return found
 
 
 def _stack_with_processes(problem: Problem, chosen: list[tuple[Component, int]], tasks: Tasks) -> None:
@@ -94,7 +106,13 @@ def _stack_with_processes(problem: Problem, chosen: list[tuple[Component, int]],
             weighted = [pair for pair in zip(weights, processes, strict=True) if pair[0]]
             better.append((component, again, likely))
             mixes.append(Mix(weighted, component.band.scores.std(), likely, most_terms))
-    for (component, again, likely), (terms, lost) in zip(better, source.expanded(mixes), strict=True):
+    for (component, again, likely), mix, (terms, lost) in zip(
+        better, mixes, source.expanded(mixes), strict=True
+    ):
+        weight = sum(weight for weight, _ in mix.weighted)
+        component.cap = process_cap(
+            problem, weight, again.errors[0], lost, len(terms.indices), mix.most_terms
+        )
         if np.hypot(again.errors[0], lost) < component.error:
             component.stack, component.likely_error = again, np.hypot(likely, lost)
             component.added, component.expansion_error = terms, lost

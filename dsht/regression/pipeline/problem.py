@@ -80,6 +80,7 @@ class Component:
     likely_error: float  # of the fit to all runs, which may be far below that of the folds
     added: Terms | None = None  # the expansion of the stack's Gaussian processes
     expansion_error: float = 0.0
+    cap: str = ""  # that kept those from doing better
 
     @property
     def error(self) -> float:

@@ -9,7 +9,7 @@ from dsht.regression.search.dictionary import Sum, TrainingSet
 from dsht.regression.search.gradient_rows import WithGradients
 from dsht.regression.search.neighbours import Children
 from dsht.regression.search.prior import CoefficientPrior
-from dsht.regression.search.selection import FIRST_SIZE, Selection, best, low_degree, pursue, refitted
+from dsht.regression.search.selection import FIRST_SIZE, Cuts, Selection, best, low_degree, pursue, refitted
 from dsht.regression.search.sparse_bayes import BayesianFit, bayesian_fits
 
 SELECTING_RUNS = 1500  # picking terms one by one is slow, and more runs would hardly change the picks
@@ -27,7 +27,7 @@ def search(sample: TrainingSet, prior: CoefficientPrior | None = None) -> list[S
     low = refitted(sample, low_degree(few))
     if low.exact or len(sample.dictionary) == 1:
         return [low.found]
-    free = pursue(few, prior, constant, FIRST_SIZE, prior_weight=WEAK_PRIOR, far=True)
+    free = free_selection(few, prior)
     plain = refitted(sample, free.strict)
     if plain.exact:
         return [plain.found]
@@ -50,6 +50,11 @@ def search(sample: TrainingSet, prior: CoefficientPrior | None = None) -> list[S
     return [constant, low.found, plain.found, early, late, guided.found]
 
 
+def free_selection(sample: TrainingSet, prior: CoefficientPrior) -> Cuts:
+    """One that the prior hardly guides, which finds a few isolated terms."""
+    return pursue(sample, prior, sample.constant(), FIRST_SIZE, prior_weight=WEAK_PRIOR, far=True)
+
+
 def _guided(sample: TrainingSet, prior: CoefficientPrior, fit: BayesianFit) -> Selection:
     """The Bayesian fit stalls near seven digits and has no zeros. A selection by its prior fixes both."""
     size = round(0.7 * fit.effective) + 8
@@ -61,7 +66,7 @@ def _guided(sample: TrainingSet, prior: CoefficientPrior, fit: BayesianFit) -> S
 def gradient_search(sample: WithGradients) -> list[Sum]:
     """Selections and Bayesian fits on values and gradients together; or else one exact fit."""
     prior = CoefficientPrior(sample.dictionary)
-    free = pursue(sample, prior, sample.constant(), FIRST_SIZE, prior_weight=WEAK_PRIOR, far=True).strict
+    free = free_selection(sample, prior).strict
     if _is_confirmed(sample, free):
         return [free.found]
     steps = list(islice(bayesian_fits(sample, prior, free._replace(error=max(free.error, 1e-3))), LATE))
