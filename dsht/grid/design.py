@@ -39,8 +39,8 @@ from dsht.surrogate import Chaos, Fitted, Note, Validation
 from dsht.surrogate.base import logarithms
 
 _FULL = (
-    f"a cap limits the accuracy: a grid keeps at most {MOST_DENSE:,} terms of a function that is noisy or not "
-    'sparse. Auto (kind = "auto") has no such cap'
+    f"a cap limits the accuracy: a grid keeps at most {MOST_DENSE:,} terms of a function that is noisy or "
+    'not sparse. Auto (kind = "auto") has no such cap'
 )
 _HIDDEN = (
     "a few runs fit far worse than the others. A term of high degree in many inputs does that, and at "

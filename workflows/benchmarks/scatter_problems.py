@@ -147,23 +147,28 @@ class Problem:
         return np.sqrt(np.mean((predicted - self.test_values) ** 2)) / self.test_values.std()
 
 
-def make(label, runs, seed):
-    label, _, noise = label.partition("~")
-    name, _, count = label.partition(":")
-    rng = np.random.default_rng(seed)
+def model_of(label):
+    """Which inputs are normal, and the function without its noise."""
+    name, _, count = label.partition("~")[0].partition(":")
     if name in OWN:
         inputs, all_normal, function = OWN[name]
-        normal = np.full(inputs, all_normal)
-        x = _standard(rng.random((runs + TEST_RUNS, inputs)), normal)
-        y = function(x)
-    else:
-        function = getattr(uqtestfuns, name)(*([int(count)] if count else []))
-        marginals = function.prob_input.marginals
-        normal = np.array([marginal.distribution != "uniform" for marginal in marginals])
-        u = rng.random((runs + TEST_RUNS, len(marginals)))
-        x = _standard(u, normal)
-        y = function(np.column_stack([marginal.icdf(u[:, j]) for j, marginal in enumerate(marginals)]))
-    y = y + float(noise or 0) * y.std() * rng.standard_normal(len(y))
+        return np.full(inputs, all_normal), function
+    published = getattr(uqtestfuns, name)(*([int(count)] if count else []))
+    marginals = published.prob_input.marginals
+    normal = np.array([marginal.distribution != "uniform" for marginal in marginals])
+
+    def function(x):
+        u = np.where(normal, special.ndtr(x), (x + 1) / 2)
+        return published(np.column_stack([marginal.icdf(u[:, j]) for j, marginal in enumerate(marginals)]))
+
+    return normal, function
+
+
+def make(label, runs, seed):
+    (normal, function), rng = model_of(label), np.random.default_rng(seed)
+    x = _standard(rng.random((runs + TEST_RUNS, len(normal))), normal)
+    y = function(x)
+    y = y + float(label.partition("~")[2] or 0) * y.std() * rng.standard_normal(len(y))
     return Problem(normal, x[:runs], y[:runs], x[runs:], y[runs:])
 
 

@@ -20,7 +20,7 @@ def cap_warnings(
 ) -> Iterator[Note]:
     parts, owners = [columns for _, columns in reported(outputs)], np.repeat(outputs.names, outputs.widths)
     is_full, counts = at_top(problem, fitted, parts), np.bincount(problem.dictionary.input + 1)[1:] + 1
-    for j in np.flatnonzero(is_full.any(axis=0)).tolist():
+    for j in map(int, np.flatnonzero(is_full.any(axis=0))):
         basis = problem.bases[j]
         has_levels = len(np.unique(problem.sites[:, j])) <= counts[j] + 1  # which another warning is about
         is_largest = is_default(basis) and resized(basis, basis.size + 1).size == basis.size
@@ -47,7 +47,7 @@ def with_caps(
     is_chosen: Array = np.array([not is_default(basis) for basis in problem.bases]) & ~is_cut_short(problem)
     advice = dict(remedies)
     for name, columns in found.items():
-        if len(full := np.flatnonzero(at_top(problem, fitted, [columns])[0] & is_chosen)):
+        if len(full := np.flatnonzero(at_top(problem, fitted, [columns])[0] & is_chosen).tolist()):
             names = listing(f"{inputs[j]!r} ({problem.bases[j].size:,} functions)" for j in full)
             advice[name] = (
                 f"the highest degrees of {names} are in use, so first raise that size. Or else {advice[name]}"

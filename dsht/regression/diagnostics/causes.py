@@ -80,7 +80,7 @@ def suspect_values(column: Column, name: str, numbers: Array, *, designed: bool)
 
 
 def likely_cause(column: Column, held_out: float, more: str) -> str:
-    """Advice for a poor fit. `held_out` is the error of the whole output; `more` says how to get more runs."""
+    """Advice for a poor fit. `held_out` is the whole output's error; `more` says how to get more runs."""
     values, folds = column.values, column.folds
     error, sites = root_mean_square(column.residuals[:, None])[0], len(folds.first_run)
     if not error:

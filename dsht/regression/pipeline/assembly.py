@@ -8,7 +8,7 @@ from dsht.basis import Array, Product
 from dsht.basis.linalg import batches, root_mean_square, squared
 from dsht.design import Tasks
 from dsht.regression.large.blocks import block_count
-from dsht.regression.pipeline.caps import Cap
+from dsht.regression.pipeline.caps import SPLIT, Cap
 from dsht.regression.pipeline.compression import Components
 from dsht.regression.pipeline.problem import Component, Problem
 from dsht.surrogate import Chaos, Fitted, Terms, Validation
@@ -33,10 +33,7 @@ def assembled(
         terms, lost = _pruned(problem, group, components, held_out)
         if lost > 1:
             caps.append(
-                Cap(
-                    group.columns,
-                    f"a field of this size keeps {term_limit(group):,} terms; split it into several outputs",
-                )
+                Cap(group.columns, f"a field of this size keeps {term_limit(group):,} terms; {SPLIT}")
             )
         # Held-out runs can miss a rare event, and the tails. The first shows in the residual on all runs, and
         # the second in the instability.
