@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from dsht.auto.history import History, grid_sized, scattered_among, structured_batches
-from dsht.auto.policy import next_sweep_batch
+from dsht.auto.policy import Policy
+from dsht.auto.progress import Progress
 from dsht.basis import Array, Product
 from dsht.design import (
     FEWEST_RUNS,
@@ -25,11 +26,12 @@ from dsht.design import (
 from dsht.grid import Grid
 from dsht.grid.adaptive import FIRST_RUNS
 from dsht.grid.batches import WIDTH, line_blocks, total_runs
-from dsht.grid.layout.blocks import GridPoints, varying_bases
+from dsht.grid.layout.blocks import GridPoints, Layout, varying_bases
 from dsht.grid.samples import rounding_floor
 from dsht.inputs import Inputs
 from dsht.regression.design import GROWTH, Scatter, regression
 from dsht.regression.folds import MOST_RUNS
+from dsht.surrogate import Fitted
 from dsht.wording import counted
 
 # Together these keep an exactly sparse function within twice the runs of a `Grid`.
@@ -120,52 +122,42 @@ class Auto(Design):
             History(self._grid, evidence.inputs, sample, evidence.analysis, evidence.schedule)
             for sample in evidence.samples()
         ]
-        unfinished = [one for one in histories if not self._is_exact(one)]
-        if histories and not unfinished:
+        unfinished = [one for one in histories if not _exact_transform(one)]
+        # A sweep under way goes first, since a fit with its latest terms is needed only once it has ended.
+        for policy in self._policies(unfinished, bases, made):
+            if (layout := policy.further_batch()) and not _is_exact(policy.history, policy.history.interim()):
+                return self._with_scattered(layout, policy, runs, made)
+        unfinished = [one for one in unfinished if one.is_short or not _is_exact(one, one.progress())]
+        if histories and (not unfinished or (self.tolerance and evidence.error() <= self.tolerance)):
+            return []
+        for policy in self._policies(unfinished, bases, made):
+            if layout := policy.new_sweep():
+                return self._with_scattered(layout, policy, runs, made)
+        return self._up_to(self._next_round(scattered, scattered + room), bases, runs)
+
+    def _policies(self, histories: list[History], bases: Product, made: int) -> list[Policy]:
+        if bases.copula or made < FIRST_SHARE * self._first_pass(bases) / GROWTH:
             return []
         # With a tolerance, `runs` may be a ceiling that is never reached.
         budget = self.runs if self.tolerance is None else min(self.runs, 4 * made)
-        is_due = not bases.copula and made >= FIRST_SHARE * self._first_pass(bases) / GROWTH
-        if self.tolerance is not None and histories and evidence.error() <= self.tolerance:
-            return []
-        for history in unfinished if is_due else ():
-            if len(history.scattered) >= WIDTH and (
-                layout := next_sweep_batch(history, history.progress(), budget, room)
-            ):
-                least = WIDTH if history.is_polynomial or not swept else max(WIDTH, made // 8)
-                more = min(
-                    max(least - layout.total, round(BESIDE_SWEEP * swept) - scattered, 0), room - layout.total
-                )
-                beside = self._up_to(scattered + more, bases, runs) if more else []
-                return [GridPoints(layout, bases, is_adaptive=True), *beside]
-        growth = GROWTH if self.tolerance is not None else 2 if scattered < MOST_RUNS else 4
-        wanted, most = round(growth * scattered), scattered + room
-        is_last = wanted > (most if self.tolerance is not None else LAST_ROUND * most)
-        return self._up_to(most if is_last else wanted, bases, runs)
+        return [Policy(one, budget, self.runs - made) for one in histories if len(one.scattered) >= WIDTH]
+
+    def _with_scattered(self, layout: Layout, policy: Policy, runs: Runs, made: int) -> list[Points]:
+        """A batch of the transform, and scattered runs that make its round wide enough for a cluster."""
+        bases, swept = policy.history.inputs.bases, int(runs.structured.sum())
+        width = WIDTH if policy.history.is_polynomial or not swept else max(WIDTH, made // 8)
+        more = max(width - layout.total, round(BESIDE_SWEEP * swept) - (made - swept), 0)
+        beside = self._up_to(made - swept + min(more, policy.room - layout.total), bases, runs)
+        return [GridPoints(layout, bases, is_adaptive=True), *beside]
+
+    def _next_round(self, scattered: int, most: int) -> int:
+        if self.tolerance is not None:
+            return min(round(GROWTH * scattered), most)
+        wanted = (2 if scattered < MOST_RUNS else 4) * scattered
+        return most if wanted > LAST_ROUND * most else wanted
 
     def _up_to(self, count: int, bases: Product, runs: Runs) -> Iterator[Array]:
         return Scatter(count, seed=self.seed).propose(bases, runs)
-
-    def _is_exact(self, history: History) -> bool:
-        """A constant is not: the runs may have missed all that varies."""
-        if len(history.scattered) < 4 * FEWEST_RUNS:
-            return False
-        if self._exact_transform(history):
-            return True
-        progress = history.progress()
-        return bool(len(progress.surrogate.latent.used)) and progress.errors.max() <= self._rounding(history)
-
-    def _rounding(self, history: History) -> float:
-        return max(NEARLY_EXACT, 1e3 * rounding_floor(history.bases_of([])))
-
-    def _exact_transform(self, history: History) -> Recovery | None:
-        found = history.transform
-        is_exact = (
-            found
-            and found.fitted.errors.max() <= self._rounding(history)
-            and len(found.fitted.surrogate.latent.used)
-        )
-        return found if is_exact else None
 
     def recover(
         self, inputs: Inputs, sample: Sample, analysis: Analysis, schedule: Schedule, first: Any = None
@@ -173,7 +165,7 @@ class Auto(Design):
         history = History(self._grid, inputs, sample, analysis, schedule)
         runs, offered = history.scattered, history.offered()
         swept = f"{counted(len(sample.runs) - len(runs), 'run')} of the transform"
-        if found := self._exact_transform(history):
+        if found := _exact_transform(history):
             method = f"{len(runs):,} space-filling points, and {swept}, which found the exact expansion"
             return found._replace(runs=len(sample.runs), method=method)
         is_covering = self._scatter.is_covering(inputs.bases, sample)
@@ -184,3 +176,14 @@ class Auto(Design):
             used = len(offered) + len(indices) - len(np.unique(np.vstack([offered, indices]), axis=0))
             method += f", and {swept}, which found {counted(used, 'term') if used else 'nothing'} for the fit"
         return found._replace(runs=len(sample.runs), method=method, is_repeatable=True)
+
+
+def _exact_transform(history: History) -> Recovery | None:
+    found = history.transform
+    return found if found and _is_exact(history, found.fitted) else None
+
+
+def _is_exact(history: History, fit: Fitted | Progress) -> bool:
+    """A constant is not: the runs may have missed all that varies."""
+    rounding = max(NEARLY_EXACT, 1e3 * rounding_floor(history.bases_of([])))
+    return bool(len(fit.surrogate.latent.used) and fit.errors.max() <= rounding)

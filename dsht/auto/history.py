@@ -8,63 +8,29 @@ a fit's errors would bury what makes it cheap.
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import groupby
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from dsht.auto.lines import Line, read_lines
+from dsht.auto.progress import Progress
 from dsht.auto.sweep_sample import Batch, SweepSample, end_of_lines, is_of_lines
 from dsht.basis import Array, Product
 from dsht.basis.polynomials import resized
-from dsht.design import Analysis, Compute, Recovery, Sample, Schedule
+from dsht.design import FEWEST_RUNS, Analysis, Compute, Recovery, Sample, Schedule
 from dsht.design.checkpoints import digest
 from dsht.grid import Grid
 from dsht.grid.adaptive import AdaptiveGrid
 from dsht.grid.layout.blocks import GridPoints, Role, varying_bases, varying_inputs
-from dsht.grid.samples import LEADING, GridSamples
+from dsht.grid.samples import GridSamples
 from dsht.grid.source import memo_of
 from dsht.inputs import Inputs
 from dsht.regression.design import regression
-from dsht.statistics.accuracy import pooled_error, reported
-from dsht.surrogate import Fitted, Surrogate
+from dsht.surrogate import Fitted
 
-STALLED = 0.5  # a lower rate than Monte Carlo's
-SMALL_SHARE = 0.3  # of the error: a term or a spike below it is not what limits a fit
-
-
-class Progress(NamedTuple):
-    """A quick fit to the first scattered runs, beside one to half of them."""
-
-    surrogate: Surrogate
-    errors: Array  # of each column, or of the field that it is in
-    rates: Array  # the α of each, if its error falls as runs^-α
-
-    @property
-    def slowest(self) -> int:
-        """The column that a sweep is for: the worst of those that have stalled, or else of all."""
-        return int(np.argmax(self.errors * np.where(self.rates < STALLED, 1, 1e-6)))
-
-    @property
-    def error(self) -> float:
-        return float(self.errors[self.slowest])
-
-    @property
-    def rate(self) -> float:
-        return float(self.rates[self.slowest])
-
-    @property
-    def columns(self) -> Array:
-        """That one, and some others that have stalled."""
-        order = np.argsort(-self.errors, kind="stable")
-        others = order[(self.rates[order] < STALLED) & (self.errors[order] > 1e-3 * self.error)]
-        return np.union1d(self.slowest, others[:: len(others) // LEADING + 1])
-
-    def large_terms(self) -> Array:
-        terms = self.surrogate.latent.terms.varying.select(self.columns)
-        sizes = np.abs(terms.coefficients) / (np.linalg.norm(terms.coefficients, axis=0) + 1e-300)
-        return terms.indices[(sizes > SMALL_SHARE * self.errors[self.columns]).any(axis=1)]
+HELD_OUT = 300  # runs, which give the error of a quick fit to about a tenth
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,22 +51,27 @@ class History:
     def scattered(self) -> Array:
         return scattered_among(self.sample.runs, self.batches)
 
+    @property
+    def is_short(self) -> bool:
+        """Whether there are too few runs to compare a fit with one to half of them."""
+        return len(self.scattered) < 4 * FEWEST_RUNS
+
     @cached_property
     def sweeps(self) -> list[list[Batch]]:
         """The batches around each anchor, unless the model mostly fails there."""
-        groups = [
-            list(some) for _, some in groupby(self.batches, lambda one: one[1].layout.anchors.tobytes())
-        ]
+        groups = [list(some) for _, some in groupby(self.batches, lambda b: b[1].layout.anchors.tobytes())]
         return [some for some in groups if np.isin(_runs_of(some[:1]), self.sample.runs).mean() > 0.5]
+
+    @property
+    def current(self) -> list[Batch]:
+        """The sweep whose lines steer the next batch. The grid takes its own turns with a polynomial."""
+        return self.sweeps[0 if self.is_polynomial else -1] if self.sweeps else []
 
     def lines(self, sweep: list[Batch]) -> dict[int, Line]:
         """By the number of the input among those that vary."""
-        key = (
-            "lines",
-            digest(np.intersect1d(_runs_of(some := list(filter(is_of_lines, sweep))), self.sample.runs)),
-        )
-        if key not in self._memo:
-            view = self._view(some, "lines", self.scattered[self.scattered < sweep[0][0]])
+        batches = list(filter(is_of_lines, sweep))
+        if (key := ("lines", digest(np.intersect1d(_runs_of(batches), self.sample.runs)))) not in self._memo:
+            view = self._view(batches, "lines", self.scattered[self.scattered < sweep[0][0]])
             self._memo[key] = read_lines(self.grid.shared(self.bases_of(sweep), view, self.analysis))
         return self._memo[key]
 
@@ -108,9 +79,6 @@ class History:
     def is_polynomial(self) -> bool:
         """As far as the first lines tell."""
         return bool(self.sweeps) and all(line.is_exact for line in self.lines(self.sweeps[0]).values())
-
-    def has_all_lines(self, sweep: list[Batch]) -> bool:
-        return len(self.lines(sweep)) == len(varying_inputs(self.inputs.bases))
 
     def bases_of(self, sweep: list[Batch]) -> Product:
         """Those that its lines were drawn for."""
@@ -121,32 +89,32 @@ class History:
 
     def progress(self, before: float = np.inf) -> Progress:
         """As it was before this run was made."""
+        return self._progress(before, self.offered(before))
+
+    def interim(self) -> Progress:
+        """As it is now, but without the finds of the current sweep, each of which would cost a new fit."""
+        return self._progress(np.inf, self.offered(end_of_lines(self.current)))
+
+    def _progress(self, before: float, offered: Array) -> Progress:
         count = int(np.searchsorted(self.scattered, before))
         if self.batches and (first := int(np.searchsorted(self.scattered, self.batches[0][0]))) < count:
             count = first << int(np.log2(count / first + 0.1))  # between batches of a sweep, only if doubled
-        offered = self.offered(before)
-        now, earlier = (self._quick_fit(self.scattered[:size], offered) for size in (count, count // 2))
-        errors, older = _pooled(now, self.sample), _pooled(earlier, self.sample)
-        return Progress(now.surrogate, errors, np.log2((older + 1e-300) / (errors + 1e-300)))
+        fits = (self._quick_fit(self.scattered[:size], offered) for size in (count, count // 2))
+        return Progress.of(self.sample.outputs, *fits)
 
     def offered(self, before: float = np.inf) -> Array:
         """The index vectors that the sweeps up to this run have found."""
         found = [np.zeros((0, len(self.inputs)), int)]
-        if self.is_polynomial:
-            return (
-                self.transform.fitted.surrogate.latent.terms.indices
-                if self.transform and before == np.inf
-                else found[0]
-            )
-        for sweep in self.sweeps:
-            if end_of_lines(sweep) < before:
-                found.append(self._identified(sweep))
+        if not self.is_polynomial:
+            found += [self._identified(sweep) for sweep in self.sweeps if end_of_lines(sweep) < before]
+        elif end_of_lines(self.current) < before and self.transform:
+            found.append(self.transform.fitted.surrogate.latent.terms.indices)
         return np.unique(np.vstack(found), axis=0)
 
     @cached_property
     def transform(self) -> Recovery | None:
         """The grid's own result for a polynomial, once it has all its lines."""
-        if not (self.is_polynomial and self.has_all_lines(self.sweeps[0])):
+        if not self.is_polynomial or len(self.lines(self.current)) < len(varying_inputs(self.inputs.bases)):
             return None
         inputs = replace(self.inputs, bases=self.bases_of(self.sweeps[0]))
         view = self._view([batch for sweep in self.sweeps for batch in sweep], "result", self.scattered)
@@ -185,9 +153,8 @@ class History:
     def _quick_fit(self, runs: Array, offered: Array) -> Fitted:
         if (key := ("fit", digest(runs, offered))) not in self._memo:
             analysis, seed = replace(self.analysis, quick=True), self.grid.seed
-            self._memo[key] = regression(
-                self.inputs, self.sample, runs, analysis, self.schedule, seed, True, offered=offered
-            ).fitted
+            fit = partial(regression, offered=offered, held_out=HELD_OUT)
+            self._memo[key] = fit(self.inputs, self.sample, runs, analysis, self.schedule, seed, True).fitted
         return self._memo[key]
 
     @property
@@ -219,13 +186,6 @@ def scattered_among(runs: Array, batches: list[Batch]) -> Array:
 
 def _runs_of(batches: list[Batch]) -> Array:
     return np.concatenate([start + np.arange(points.total) for start, points in batches])
-
-
-def _pooled(fitted: Fitted, sample: Sample) -> Array:
-    errors = np.zeros(sample.outputs.width)
-    for _, columns in reported(sample.outputs):
-        errors[columns] = pooled_error(fitted.select(columns))
-    return errors
 
 
 def _as_keys(indices: Array) -> Array:

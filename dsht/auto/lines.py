@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dsht.basis import Array
+from dsht.basis import Array, Basis
 from dsht.basis.linalg import row_squares, squared
 from dsht.grid.estimate.coefficients import nothing
 from dsht.grid.identify.entries import entries
@@ -14,6 +14,7 @@ from dsht.grid.samples import GridSamples
 
 # Times the larger of the two entries below it. Those of a kink oscillate, and reach 3 times that at most.
 SPIKE = 4
+NORMAL_MEDIAN = 1.48  # a standard deviation, over the median size
 
 
 class Line(NamedTuple):
@@ -29,17 +30,19 @@ def read_lines(samples: GridSamples) -> dict[int, Line]:
     blocks, sweep = samples.layout.blocks, Sweep(0, nothing(samples).terms)
     inputs = {block.start for block in blocks if block.role == Role.ENTRY and not block.first_anchor}
     found = {j: entries(samples, j, sweep) for j in inputs}
-    return {
-        j: Line(one.exact, one.noise, {} if samples.bases[j].is_discrete else _spikes(one))
-        for j, one in found.items()
-    }
+    return {j: Line(one.exact, one.noise, _spikes(one, samples.bases[j])) for j, one in found.items()}
 
 
-def _spikes(found: PartialSupport) -> dict[int, float]:
+def _spikes(found: PartialSupport, basis: Basis) -> dict[int, float]:
+    if basis.is_discrete:
+        return {}
     factors = np.sqrt(squared(found.factors)) + 1e-300
     sizes, floors = np.sqrt(row_squares(found.values)) / factors, found.errors / factors
+    # One spare point measures noise poorly. If most entries seem present, the typical one measures it too.
+    if not found.exact and 2 * len(sizes) > basis.size:
+        floors = np.maximum(floors, NORMAL_MEDIAN * np.sort(sizes)[-(basis.size // 2) - 1])
     degrees: Array = np.abs(found.indices[:, 0])
     gaps = degrees[:, None] - degrees
-    below = np.where((gaps == 1) | (gaps == 2), sizes, floors[:, None]).max(axis=1, initial=0)
+    below = np.maximum(np.where((gaps == 1) | (gaps == 2), sizes, 0).max(axis=1, initial=0), floors)
     is_spike = (degrees > 2) & (sizes > SPIKE * below)
     return dict(zip(found.indices[is_spike, 0].tolist(), sizes[is_spike].tolist(), strict=True))

@@ -16,7 +16,7 @@ from dsht.regression.diagnostics.gradients import misfit_warnings, screened
 from dsht.regression.diagnostics.identifiability import gaps
 from dsht.regression.diagnostics.points import point_warnings
 from dsht.regression.enlargement import enlarged_fit
-from dsht.regression.folds import Folds
+from dsht.regression.folds import ENOUGH_HELD_OUT, Folds
 from dsht.regression.pipeline.compression import MOST_NUMBERS
 from dsht.regression.pipeline.fit import fit
 from dsht.regression.pipeline.problem import Problem
@@ -50,6 +50,7 @@ class Observations(NamedTuple):
     is_designed: bool = False  # `Scatter` drew all the points
     is_covering: bool = False  # it drew enough of them to cover the inputs' distribution
     stored: Callable[[Array], Array] | None = None  # gives tasks some rows of `points`, from the store
+    held_out: int = ENOUGH_HELD_OUT
 
 
 def analyse(
@@ -76,7 +77,7 @@ def analyse(
         inputs.bases,
         points,
         values,
-        Folds.of(inputs.bases, points, seed),
+        Folds.of(inputs.bases, points, seed, held_out=runs.held_out),
         outputs.widths,
         gradients,
         coarse,

@@ -29,7 +29,7 @@ from dsht.errors import ModelError, whole_number
 from dsht.inputs import Inputs
 from dsht.inputs.one_hot import OneHot
 from dsht.regression.analysis import Observations, analyse
-from dsht.regression.folds import MOST_RUNS, fold_counts
+from dsht.regression.folds import ENOUGH_HELD_OUT, MOST_RUNS, fold_counts
 from dsht.regression.large.blocks import block_count
 from dsht.regression.maximin import maximin_order
 from dsht.regression.pipeline.conversion import converted
@@ -181,10 +181,11 @@ def regression(
     is_covering: bool,
     coarse: Terms | None = None,
     offered: Array | None = None,
+    held_out: int = ENOUGH_HELD_OUT,
 ) -> Recovery:
     """The fit of those `runs` of a sample, which lie all over the inputs' range.
 
-    The search also tries the `offered` index vectors.
+    The search also tries the `offered` index vectors. Folds take turns until `held_out` runs are tested.
     """
     if len(runs) < FEWEST_RUNS:
         raise ModelError("too few runs gave a value")
@@ -212,6 +213,7 @@ def regression(
         not added.any(),
         is_covering,
         partial(_points_of, sample, runs),
+        held_out,
     )
     fitted, notes = analyse(
         observations, analysis, seed, Tasks(schedule, sample.checkpoints), coarse, offered

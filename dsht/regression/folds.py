@@ -25,7 +25,14 @@ class Folds:
     searched: int  # the first so many sites
 
     @classmethod
-    def of(cls, bases: Product, points: Array, seed: int, effective: Array | None = None) -> "Folds":
+    def of(
+        cls,
+        bases: Product,
+        points: Array,
+        seed: int,
+        effective: Array | None = None,
+        held_out: int = ENOUGH_HELD_OUT,
+    ) -> "Folds":
         """Runs share a fold if they agree in the `effective` inputs, by default in all."""
         rng = np.random.default_rng(seed)
         first_run, site = distinct_rows(points + 0.0)  # -0.0 is 0.0
@@ -45,7 +52,7 @@ class Folds:
             )
         order = rng.permutation(len(first_run))
         searched = min(len(order), MOST_RUNS, max(1000, MOST_COORDINATES // len(bases)))
-        folds, count = fold_counts(clusters, len(order))
+        folds, count = fold_counts(clusters, len(order), held_out)
         fold = rng.permutation(clusters)[cluster[order]] % folds
         return cls(np.argsort(order)[site], first_run[order], fold, count, searched)
 
@@ -69,10 +76,10 @@ class Folds:
         return [self.fold[self.tested] == k for k in range(self.count)]
 
 
-def fold_counts(distinct: int, sites: int) -> tuple[int, int]:
+def fold_counts(distinct: int, sites: int, held_out: int = ENOUGH_HELD_OUT) -> tuple[int, int]:
     """How many folds there are, and how many of them are held out in turn."""
     folds = min(distinct, 10 if distinct < 64 else 5)
-    return folds, min(folds, -(-ENOUGH_HELD_OUT * folds // sites))
+    return folds, min(folds, -(-held_out * folds // sites))
 
 
 def _exhausted(bases: Product, points: Array) -> bool:

@@ -1,6 +1,7 @@
 """The whole search against closed forms, planted expansions and fresh points."""
 
 import pickle
+from contextlib import nullcontext
 from dataclasses import asdict
 from types import SimpleNamespace
 
@@ -11,6 +12,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from dsht.basis import Basis, Chebyshev, Cosine, Fourier, Legendre, Polynomials
+from dsht.design.steps import Tasks, in_order, run_in_order
 from dsht.inputs import Inputs
 from dsht.regression import folds
 from dsht.regression.design import Scatter
@@ -22,10 +24,10 @@ from dsht.surrogate.validation import relative_errors
 UNIT, CENTRED, NORMAL = stats.uniform(), stats.uniform(-1, 2), stats.norm()
 
 
-def fit_terms(bases, points, values, widths=None, **options):
+def fit_terms(bases, points, values, widths=None, schedule=in_order):
     """The search's terms, and their validation."""
     problem = Problem(bases, points, values, Folds.of(bases, points, 0), widths or [values.shape[1]])
-    chaos, validation = pipeline.fit(problem, quick=True, **options)
+    chaos, validation = pipeline.fit(problem, Tasks(schedule), quick=True).fitted
     return SimpleNamespace(**chaos.terms._asdict(), **asdict(validation))
 
 
@@ -303,7 +305,7 @@ def test_runs_beyond_those_searched_refine_the_coefficients(monkeypatch):
     monkeypatch.setattr(folds, "MOST_RUNS", 200)
     fit = Fit(lambda x: x[:, 0] + 0.3 * noise(len(x)), [CENTRED] * 2, 50_000)
     assert fit.fitted.coefficients[(fit.indices == [1, 0]).all(axis=1), 0] == pytest.approx(3**-0.5, abs=4e-3)
-    assert len(fit.fitted.observed) == 200
+    assert len(fit.fitted.observed) == 10_000
 
 
 def test_an_event_that_the_search_never_saw_still_shows_in_the_error(monkeypatch):
@@ -312,10 +314,15 @@ def test_an_event_that_the_search_never_saw_still_shows_in_the_error(monkeypatch
 
 
 def test_tasks_may_run_anywhere_in_any_order():
-    def elsewhere(function, shared, items):
-        return [function(*pickle.loads(pickle.dumps((shared, item)))) for item in items[::-1]][::-1]
+    def elsewhere(shared, is_light):
+        def compute(steps, wanted):
+            copied, steps = pickle.loads(pickle.dumps((shared, steps)))
+            order = sorted(list(steps)[::-1], key=lambda key: bool(steps[key].after))
+            return run_in_order(copied, {key: steps[key] for key in order}, wanted)
 
-    here, there = (Fit(ishigami, [CENTRED] * 3, 40, **options).fitted for options in ({}, {"map": elsewhere}))
+        return nullcontext(compute)
+
+    here, there = (Fit(ishigami, [CENTRED] * 3, 40, schedule=one).fitted for one in (in_order, elsewhere))
     np.testing.assert_array_equal(here.indices, there.indices)
     np.testing.assert_allclose(here.coefficients, there.coefficients, atol=1e-12)
 

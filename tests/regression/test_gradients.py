@@ -10,7 +10,7 @@ import dsht
 from dsht.basis import Product
 from dsht.regression.search.dictionary import Dictionary, TrainingSet
 from dsht.regression.search.gradient_rows import SiteGradients, WithGradients, derivative_scales
-from dsht.surrogate.gaussian_process import GaussianProcess, matern
+from dsht.surrogate.gaussian_process import GaussianProcess
 
 UNIFORM = stats.uniform(-1, 2)
 ALONG = np.array([0.7, 0.4, 0.2])
@@ -132,7 +132,7 @@ def test_gradients_give_a_gaussian_process_its_directions():
     values, truth = (np.sin(points @ along) + (points @ along) ** 2 / 3 for points in (x, unseen))
     exact = np.outer(np.cos(x @ along) + x @ along / 1.5, along)
     without, given, wrong = (
-        np.std(GaussianProcess.fit(x, values, matern, warped=False, gradients=gradients)(unseen) - truth)
+        np.std(GaussianProcess.fit(x, values, "matern", warped=False, gradients=gradients)(unseen) - truth)
         for gradients in (None, exact, rng.standard_normal(x.shape))
     )
     assert given < without / 2

@@ -14,7 +14,7 @@ import dsht
 from dsht.cli import main
 from dsht.inputs import Inputs
 from dsht.regression.pipeline.reexpansion import reexpand
-from dsht.surrogate.gaussian_process import GaussianProcess, Warp, inverse_multiquadric, matern
+from dsht.surrogate.gaussian_process import GaussianProcess, Warp
 
 pytestmark = pytest.mark.filterwarnings("ignore::dsht.DshtWarning", "error::RuntimeWarning")
 NORMAL = [stats.norm()] * 6
@@ -35,7 +35,7 @@ def true_error(found, model):
     return np.sqrt(np.mean((found(x) - model(x)) ** 2, axis=0)) / model(x).std(axis=0)
 
 
-@pytest.mark.parametrize(("kernel", "warped"), [(matern, False), (inverse_multiquadric, True)])
+@pytest.mark.parametrize(("kernel", "warped"), [("matern", False), ("inverse multiquadric", True)])
 def test_the_likelihood_has_the_gradient_that_is_claimed(monkeypatch, kernel, warped):
     from scipy.optimize import minimize
 
@@ -55,12 +55,14 @@ def test_the_likelihood_has_the_gradient_that_is_claimed(monkeypatch, kernel, wa
 
 def test_the_process_finds_a_direction_and_a_logarithm():
     settings = GaussianProcess.fit(
-        runs(60), np.exp(ridge(runs(60))), inverse_multiquadric, warped=True
+        runs(60), np.exp(ridge(runs(60))), "inverse multiquadric", warped=True
     ).settings
     leading = np.linalg.svd(settings.directions)[0][:, 0]
     assert abs(leading @ SLOPES) / np.linalg.norm(SLOPES) > 0.999
     y = np.exp(runs(60) @ SLOPES)
-    assert abs(GaussianProcess.fit(runs(60), y, inverse_multiquadric, warped=True).settings.warp.power) < 0.02
+    assert (
+        abs(GaussianProcess.fit(runs(60), y, "inverse multiquadric", warped=True).settings.warp.power) < 0.02
+    )
 
 
 @given(st.floats(-1, 2), st.sampled_from([-3.0, 0.01]))

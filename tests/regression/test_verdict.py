@@ -8,7 +8,7 @@ from honesty_designs import SOUND, morris, one_at_a_time
 from scipy import stats
 
 import dsht
-from dsht.design import Analysis
+from dsht.design import Analysis, Tasks
 from dsht.inputs import Inputs
 from dsht.regression.analysis import Observations, analyse
 from dsht.regression.design import Scatter
@@ -213,7 +213,7 @@ def test_own_points_get_the_advice_to_raise_runs():
     points = Scatter(20).points(inputs.bases, 0, 20)
     values = np.exp(points.sum(axis=1, keepdims=True))
     runs = Observations(inputs, Outputs(), points, values, np.arange(20), is_designed=True)
-    [note] = worded(analyse(runs, Analysis(quick=True))[1])
+    [note] = worded(analyse(runs, Analysis(quick=True), 0, Tasks())[1])
     assert "raise runs" in note
 
 
