@@ -29,7 +29,7 @@ def read_lines(samples: GridSamples) -> dict[int, Line]:
     """Those of the first sweep, by input."""
     blocks, sweep = samples.layout.blocks, Sweep(0, nothing(samples).terms)
     inputs = {block.start for block in blocks if block.role == Role.ENTRY and not block.first_anchor}
-    found = {j: entries(samples, j, sweep) for j in inputs}
+    found = {j: entries(samples, j, sweep, keeps_noise=True) for j in inputs}
     return {j: Line(one.exact, one.noise, _spikes(one, samples.bases[j])) for j, one in found.items()}
 
 
@@ -38,7 +38,7 @@ def _spikes(found: PartialSupport, basis: Basis) -> dict[int, float]:
         return {}
     factors = np.sqrt(squared(found.factors)) + 1e-300
     sizes, floors = np.sqrt(row_squares(found.values)) / factors, found.errors / factors
-    # One spare point measures noise poorly. If most entries seem present, the typical one measures it too.
+    # One spare point measures noise poorly, so the typical entry of a whole transform measures it too.
     if not found.exact and 2 * len(sizes) > basis.size:
         floors = np.maximum(floors, NORMAL_MEDIAN * np.sort(sizes)[-(basis.size // 2) - 1])
     degrees: Array = np.abs(found.indices[:, 0])

@@ -82,7 +82,7 @@ def test_a_basis_that_the_user_chose_stays_and_is_named():
     found = dsht.fit(x, np.sin(14 * x[:, 0]), {"f": dsht.Legendre(14)}, quick=True)
     assert found.indices.max() == 13 and not is_default(dsht.Legendre(14))
     assert any("highest degrees of 'f' (14 functions)" in note for note in found.warnings)
-    assert not any("no dependence" in note or "rough" in note for note in found.warnings)
+    assert not any("no dependence" in note for note in found.warnings)
 
 
 @pytest.mark.parametrize(

@@ -31,7 +31,7 @@ class _Line(NamedTuple):
     noise: float | None  # None if no run is left to measure it
 
 
-def entries(samples: GridSamples, j: int, sweep: Sweep) -> PartialSupport:
+def entries(samples: GridSamples, j: int, sweep: Sweep, keeps_noise: bool = False) -> PartialSupport:
     view, basis = samples.view(sweep.number, j, j + 1, sweep.known), samples.bases[j]
     is_adaptive, mixtures = samples.grid.sparsity is None, view.values.shape[2]
     if not any(block.role == Role.ENTRY for block in view.blocks):
@@ -60,10 +60,10 @@ def entries(samples: GridSamples, j: int, sweep: Sweep) -> PartialSupport:
         # Without spare runs, the smaller entries stand for the noise.
         noise = 2 * np.quantile(np.append(sizes / deviations, 0), 0.25) if line.noise is None else line.noise
         errors = np.maximum(noise * deviations, rounding)
-        if is_adaptive:
+        if is_adaptive and not keeps_noise:
             is_present &= ~(sizes**2 <= _SIGNIFICANT * errors**2)
     is_present |= basis.is_discrete and not is_adaptive  # an entry may have cancelled at every anchor
-    most = None if exact or np.isnan(sizes).any() else 2 * samples.sparsity
+    most = None if exact or keeps_noise or np.isnan(sizes).any() else 2 * samples.sparsity
     kept = np.argsort(-sizes, kind="stable")[:most]
     kept = kept[is_present[kept]]
     factors = basis.evaluate(samples.layout.anchors[[sweep.number], j], line.indices[kept])[0]

@@ -37,9 +37,8 @@ def fit(problem: Problem, tasks: Tasks, *, quick: bool = False) -> Outcome:
     """With `quick`, the search is the only source of candidates."""
     folds, scaling, dictionary = problem.folds, problem.scaling, problem.dictionary
     tasks = tasks.given(problem.points, folds, dictionary.entry, dictionary.offered)
-    pilot = Pilot(
-        dictionary, dictionary.table(problem.sites[:PILOT_RUNS]), folds.first_run[:PILOT_RUNS], tasks
-    )
+    few = problem.sites[:PILOT_RUNS]
+    pilot = Pilot(dictionary, dictionary.table(few), folds.first_run[: len(few)], tasks)
     groups = compress(problem.values, scaling, problem.widths, pilot)
     bands = [_bands(problem, group) for group in groups]
     fits = [
