@@ -50,6 +50,8 @@ class Policy:
             allowed = self._allowed(max(progress.rate, HIDDEN_RATE) if is_dense else progress.rate)
         if allowed <= 0 or not (has_spikes or progress.is_stalled):
             return None
+        if has_spikes and is_rough and (longer := self._longer_lines(progress, sweep, allowed)):
+            return longer
         if missing := [j for j in range(len(self._varying)) if j not in lines]:
             layout = self._lines(history.bases_of(sweep), sweep[0][1].layout.anchors, missing, is_last=True)
             return layout if layout.total <= allowed else None
@@ -85,6 +87,15 @@ class Policy:
             for j, line in self.history.lines(sweep).items()
             for entry, size in line.spikes.items()
         )
+
+    def _longer_lines(self, progress: Progress, sweep: list[Batch], allowed: int) -> Layout | None:
+        """A new sweep in the whole bases, since spikes on short lines that misfit may be aliases."""
+        bases = self.history.inputs.bases
+        if [one.size for one in self.history.bases_of(sweep)] == [one.size for one in bases]:
+            return None
+        anchor = self._anchor(progress, varying_bases(bases))
+        layout = self._lines(bases, anchor, list(range(len(self._varying))), is_last=True)
+        return layout if layout.total <= allowed / 3 else None
 
     def _are_lines_cheap(self, progress: Progress, bases: Product) -> bool:
         lines = line_blocks(self.history.grid, varying_bases(bases), 0, 0)

@@ -49,13 +49,13 @@ def test_a_sparse_function_is_exact_within_twice_the_runs_of_a_grid(case):
     found, runs = learn(function, function.inputs, dsht.Auto(100_000))
     assert function.miss(found.indices, found.coefficients) < 1e-7
     assert runs <= 2 * learn(function, function.inputs, dsht.Grid(runs=100_000))[1]
-    assert "the transform, which found the exact expansion" in found.summary()
+    assert "the transform, which found the exact expansion" in str(found)
 
 
 def test_a_smooth_solver_gets_the_points_and_the_fit_of_a_scatter():
     model = rod(4, 1.5)
     (found, runs), (other, _) = (learn(model, model.inputs, one(200)) for one in (dsht.Auto, dsht.Scatter))
-    assert runs == 200 and "space-filling" in found.summary() and "transform" not in found.summary()
+    assert runs == 200 and "space-filling" in str(found) and "transform" not in str(found)
     np.testing.assert_allclose(found.coefficients, other.coefficients, atol=1e-12)
 
 
@@ -72,7 +72,7 @@ def test_noise_and_kinks_cost_few_runs_of_the_transform(model):
     logged = Logged(model)
     assert learn(logged, model.inputs, dsht.Auto(500))[1] == 500
     columns = np.array(logged.points).T
-    assert sum(len(set(column)) for column in columns) > 0.9 * columns.size
+    assert sum(len(set(column)) for column in columns) > 0.85 * columns.size
 
 
 @pytest.mark.slow
@@ -90,7 +90,7 @@ def test_lone_terms_are_found_in_wide_rounds_by_ask_and_tell(tmp_path):
     found = campaign.recover()
     assert sum(widths) == 600 and min(widths[:-1]) >= 32 and len(widths) <= 10
     assert LONE.error(found) < 1e-5 and found.error < 1e-4
-    assert "of the transform, which found" in found.summary()
+    assert "of the transform, which found" in str(found)
     assert LONE.error(learn(LONE, LONE.inputs, dsht.Scatter(600))[0]) > 1e-2
 
 

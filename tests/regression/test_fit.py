@@ -317,7 +317,7 @@ def test_tasks_may_run_anywhere_in_any_order():
     def elsewhere(shared, is_light):
         def compute(steps, wanted):
             copied, steps = pickle.loads(pickle.dumps((shared, steps)))
-            order = sorted(list(steps)[::-1], key=lambda key: bool(steps[key].after))
+            order = sorted(steps, key=lambda key: not steps[key].after)[::-1]
             return run_in_order(copied, {key: steps[key] for key in order}, wanted)
 
         return nullcontext(compute)

@@ -10,8 +10,8 @@ MAX_DEGREE = 14
 MAX_TERMS = 3000
 
 
-def sweep(problem):
-    """The least test error of LARS over q-norms and degrees, and the CPU seconds that the fits took."""
+def sweep(problem, is_sparse=True):
+    """The least test error of LARS, or of least squares, over q-norms and degrees; and its CPU seconds."""
     ot.Log.Show(ot.Log.NONE)
     ot.TBB.Disable()
     law = ot.JointDistribution([ot.Normal() if normal else ot.Uniform() for normal in problem.normal])
@@ -27,9 +27,11 @@ def sweep(problem):
             if size > MAX_TERMS:
                 break
             start = time.process_time()
-            chaos = ot.FunctionalChaosAlgorithm(
-                points, values, law, ot.FixedStrategy(basis, size), ot.LeastSquaresStrategy(selection)
-            )
+            if is_sparse:
+                strategies = ot.FixedStrategy(basis, size), ot.LeastSquaresStrategy(selection)
+                chaos = ot.FunctionalChaosAlgorithm(points, values, law, *strategies)
+            else:
+                chaos = ot.LeastSquaresExpansion(points, values, law, basis, size, "Cholesky")
             chaos.run()
             seconds += time.process_time() - start
             errors.append(problem.error(np.ravel(chaos.getResult().getMetaModel()(problem.test_points))))
