@@ -8,7 +8,8 @@ INSTALL ?= $(BIN)/pip install --quiet --disable-pip-version-check
 .PRECIOUS: $(VENV)/has-%
 
 demo: $(VENV)/has-demo
-	$(BIN)/dsht run workflows/diffusion/grid.toml
+	$(BIN)/dsht run workflows/diffusion/auto.toml
+	$(BIN)/python workflows/sparse/transform.py
 
 # Two processes fill two cores. Threads of BLAS on top would only wait for each other.
 test: $(VENV)/has-test

@@ -32,10 +32,10 @@ def test_both_designs_agree_with_monte_carlo_and_solve_nothing_twice(tmp_path):
     folder = shutil.copytree(WORKFLOW, tmp_path / "copy", ignore=shutil.ignore_patterns("*.zarr"))
     with (folder / "solver.py").open("a") as file:
         file.write(COUNTING)
-    with (folder / "scatter.toml").open("a") as file:
+    with (folder / "auto.toml").open("a") as file:
         file.write("\n[analysis]\nquick = true\n")
     solves = 0
-    for design in ("grid", "scatter"):
+    for design in ("grid", "auto"):
         first, again = (run_as_json(folder / f"{design}.toml") for _ in range(2))
         solves += first["runs"]["total"]
         assert again == first
@@ -47,6 +47,11 @@ def test_both_designs_agree_with_monte_carlo_and_solve_nothing_twice(tmp_path):
         assert_within_four_sigma(found["std"] ** 2, (base - base.mean()) ** 2)
         for name, change in changes.items():
             assert_within_four_sigma(found["total"][name] * found["std"] ** 2, change)
+
+
+def test_the_transform_finds_its_five_terms():
+    names = runpy.run_path(str(WORKFLOW.parent / "sparse" / "transform.py"))
+    assert len(names["learned"]) == 5 and max(names["misses"]) < 1e-9
 
 
 def assert_within_four_sigma(figure, samples):

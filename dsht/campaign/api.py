@@ -55,9 +55,9 @@ def learn(
     accept_changed_model: carry on although the model differs from the one that made the stored runs.
     progress: show bars on standard error.
     gradients: the model gives derivatives too; a function returns `(value, gradient)`.
-    quick: for a `Scatter`, leave out the Gaussian processes: several times faster, often less accurate.
+    quick: leave out the Gaussian processes: several times faster, often less accurate.
     log: expand log y, for all outputs or those named. Every figure but the coefficients is still that of y.
-    coarse: for a `Scatter`, the result of a cheaper model of the same inputs, or its path, to build on.
+    coarse: the result of a cheaper model of the same inputs, or its path, to build on.
     """
     stored = store_of(Campaign(inputs, design, store)).analysed(named_options(quick, log, coarse))
     options = Options(

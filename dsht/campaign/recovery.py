@@ -261,7 +261,7 @@ class SelectedRuns:
             lack = f"{len(lacking):,} of {status.done:,} runs lack a gradient or an output that no run has"
             yield _because(lack if self.table.state.derivatives else what, lacking)
         if self.table.state.derivatives and not self.design.uses_gradients:
-            yield "the store holds gradients, which this design does not use; a Scatter does"
+            yield "the store holds gradients, which this design does not use; Auto and Scatter do"
         elif self.table.state.derivatives and self.table.state.columns == self.table.state.outputs:
             yield "every gradient is missing or not finite, so only the values are fitted"
         if status.missing:
