@@ -21,6 +21,7 @@ from dsht.grid.layout.drawing import with_nodes
 # Set on the development models of workflows/benchmarks/auto_problems.py.
 LOSS = 1.12  # the factor on the error that a useless sweep may cost
 MOST_SHARE = 0.6  # of the runs, for sweeps that have seen a lone term
+ON_SUSPICION = 0.5  # of the scattered runs, for those that have not; a smooth fit may stall at first too
 ROUGH = 0.02  # of the error; a line with a larger misfit is noisy, or has a kink
 UNRESOLVED = 0.5  # a fit with a larger error has not yet learned the terms that are not lone
 HIDDEN_RATE = 1.0  # taken for those two kinds of function, whose `error` hides what more runs would gain
@@ -43,19 +44,23 @@ class Policy:
             return None
         progress, lines = history.progress(end_of_lines(sweep)), history.lines(sweep)
         is_rough = any(line.misfit > ROUGH * progress.error for line in lines.values())
-        is_dense = is_rough or (progress.error > UNRESOLVED and not history.is_polynomial)
-        if has_spikes := self._has_spikes(progress, sweep):
-            allowed = self._allowed(0)
+        if self._has_spikes(progress, sweep):
+            allowed, is_dense = self._allowed(0), False
+            if is_rough and (longer := self._longer_lines(progress, sweep, allowed)):
+                return longer
+        elif history.is_polynomial:
+            allowed, is_dense = self._allowed(progress.rate) * progress.is_stalled, False
         else:
-            allowed = self._allowed(max(progress.rate, HIDDEN_RATE) if is_dense else progress.rate)
-        if allowed <= 0 or not (has_spikes or progress.is_stalled):
+            now = history.interim()
+            is_dense = is_rough or now.error > UNRESOLVED
+            allowed = self._allowed(max(now.rate, HIDDEN_RATE) if is_dense else now.rate) * now.is_stalled
+            allowed = min(allowed, int(ON_SUSPICION * len(history.scattered)) - self._spent)
+        if allowed <= 0:
             return None
-        if has_spikes and is_rough and (longer := self._longer_lines(progress, sweep, allowed)):
-            return longer
         if missing := [j for j in range(len(self._varying)) if j not in lines]:
             layout = self._lines(history.bases_of(sweep), sweep[0][1].layout.anchors, missing, is_last=True)
             return layout if layout.total <= allowed else None
-        return self._pairs(sweep, allowed) if has_spikes or not is_dense else None
+        return None if is_dense else self._pairs(sweep, allowed)
 
     def new_sweep(self) -> Layout | None:
         """Soon after one that helped, and else seldom. Where runs are plenty, its lines reach higher."""
@@ -76,8 +81,7 @@ class Policy:
     def _allowed(self, rate: float) -> int:
         """The runs that sweeps may yet have, beside a fit that gains at this rate."""
         share = min(MOST_SHARE, 1 - LOSS ** (-1 / max(rate, 1e-3)))
-        spent = sum(points.total for _, points in self.history.batches)
-        return min(int(share * self.budget) - spent, self.room)
+        return min(int(share * self.budget) - self._spent, self.room)
 
     def _has_spikes(self, progress: Progress, sweep: list[Batch]) -> bool:
         """Whether the lines have a lone entry that matters, and that no large term of the fit has."""
@@ -146,6 +150,10 @@ class Policy:
             capped = replace(variant, cap=variant.cap_within(samples, room))
             wanted = capped.iterate(samples, compute, memo)[-1].wanted
             return batch(samples, list(wanted), samples.layout.anchors, room, self._rng) if wanted else None
+
+    @property
+    def _spent(self) -> int:
+        return sum(points.total for _, points in self.history.batches)
 
     @cached_property
     def _varying(self) -> list[int]:

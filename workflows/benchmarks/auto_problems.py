@@ -85,7 +85,13 @@ def published(label):
 
 def development():
     """What `Auto`'s policy was set on, by group and name, each with its runs."""
-    smooth = {"Ishigami": 300, "Borehole": 600, "GenzGaussian:4": 600, "GenzProductPeak:4": 1500}
+    smooth = {
+        "Franke5": 200,
+        "Ishigami": 300,
+        "Borehole": 600,
+        "GenzGaussian:4": 600,
+        "GenzProductPeak:4": 1500,
+    }
     rough = {"SobolG:8": 1500, "hinge": 1000, "step": 1500, "distance": 600, "Friedman10D~0.2": 1000}
     short = rod(12, 1.5)
     return {
@@ -109,7 +115,7 @@ def development():
 def unseen():
     """Never choose a constant or a mechanism by its results here."""
     smooth = {
-        "Franke5": 200,
+        "Franke3": 200,
         "McLainS4": 400,
         "BratleyD:8": 1000,
         "heat exchanger": 600,

@@ -21,8 +21,6 @@ found = campaign.run(black_box, vectorized=True)
 
 learned = dict(zip(map(tuple, found.indices), found.coefficients, strict=True))
 misses = [abs(learned.get(tuple(n), 0) - c) for n, c in zip(frequencies, coefficients, strict=True)]
-print(
-    f"\nA black box of {INPUTS} inputs has {TERMS} of {SIZE}^{INPUTS} ≈ {SIZE**INPUTS:.0e} possible Fourier terms."
-)
+print(f"\nA black box of {INPUTS} inputs has {TERMS} of {SIZE}^{INPUTS} possible Fourier terms.")
 print(f"From {campaign.status().total:,} runs, the transform found {len(learned)} terms.")
 print(f"The largest error in a true term's coefficient is {max(misses):.0e}.")
