@@ -7,20 +7,59 @@ is then inside BLAS, and only heads and tails are ever tabulated.
 Here a term is a row of *factor* numbers, padded with zeros, which stand for the constant.
 """
 
+import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 
 from dsht.basis.base import Array
+from dsht.basis.linalg import squared
 
 # Set on 20,000 terms in 30 inputs. Half or twice each changed the time by less than a fifth.
 TAILS = 256  # in a tile. The first tiles, whose tails have the most heads, are narrower
 POINTS = 512  # at once, so that a tile's heads and tails stay in the processor's cache
 HEAD_COST = 3  # in tails, since a head is in several tiles
 
-Tabulated: TypeAlias = list[tuple[Array, Array]]  # each tile's heads and tails, `(rows, points)`
+
+class Scratch:
+    """Memory that each product overwrites. Fresh arrays cost as much in page faults as all the arithmetic."""
+
+    def __init__(self) -> None:
+        self._bytes = np.empty(0, np.uint8)
+
+    def result(self, operation: np.ufunc, shape: tuple[int, ...], left: Array, right: Array) -> Array:
+        dtype = np.result_type(left, right)
+        if (size := math.prod(shape) * dtype.itemsize) > len(self._bytes):
+            self._bytes = np.empty(size, np.uint8)
+        return np.asarray(operation(left, right, out=self._bytes[:size].view(dtype).reshape(shape)))
+
+
+class Tabulated(NamedTuple):
+    """The tiles at a few points."""
+
+    parts: list[tuple[Array, Array]]  # each one's heads and tails, `(rows, points)`
+    scratch: tuple[Scratch, Scratch]
+
+    def combined(self, dense: list[Array]) -> Array:
+        """`(columns, points)`: the sum of the terms."""
+        total = np.zeros((), np.float32)
+        for (heads, tails), table in zip(self.parts, dense, strict=True):
+            by_head = self.scratch[0].result(np.matmul, (len(table), *heads.shape), table, tails)
+            total = total + np.einsum("chp,hp->cp", by_head, heads)
+        return total
+
+    def add_moments(self, values: Array, sums: list[Array]) -> None:
+        """Adds to `sums` each head times each tail times `values` `(columns, points)`, over the points."""
+        for (heads, tails), table in zip(self.parts, sums, strict=True):
+            weighted = self.scratch[0].result(np.multiply, (len(table), *heads.shape), heads, values[:, None])
+            table += self.scratch[1].result(np.matmul, table.shape, weighted, tails.T)
+
+    def squared(self) -> "Tabulated":
+        """Of the absolute values. Real ones are overwritten."""
+        parts = [(_square(heads), _square(tails)) for heads, tails in self.parts]
+        return self._replace(parts=parts)
 
 
 class Tile(NamedTuple):
@@ -72,13 +111,11 @@ class Tiles:
     def combine(self, tables: Iterable[Array], coefficients: Array) -> Array:
         """`(points, columns)`: the sum of the terms, from tables of the factors at the points in turn."""
         dense = self.dense(coefficients)
-        return np.hstack([combined(part, dense) for table in tables for _, part in self.tabulated(table)]).T
+        return np.hstack([part.combined(dense) for table in tables for _, part in self.tabulated(table)]).T
 
     def tabulated(self, table: Array) -> Iterator[tuple[slice, Tabulated]]:
-        """For a few points at a time, from the `table` `(factors, points)`. Each overwrites the last.
-
-        Fresh arrays of this size would cost as much in page faults as all the arithmetic.
-        """
+        """For a few points at a time, from the `table` `(factors, points)`. Each overwrites the last."""
+        scratch = Scratch(), Scratch()
         counts = [len(self.heads), *(len(part) for tile in self.tiles for part in tile[:2])]
         memory, lengths = np.empty((sum(counts) + max(counts)) * POINTS, table.dtype), _lengths(self.heads)
         for start in range(0, table.shape[1], POINTS):
@@ -90,7 +127,7 @@ class Tiles:
             for tile, (own, tails) in zip(self.tiles, tabulated, strict=True):
                 heads.take(tile.heads, 0, own, "clip")
                 _multiply(part, tile.tails, tile.lengths, tails, spare)
-            yield slice(start, start + POINTS), tabulated
+            yield slice(start, start + POINTS), Tabulated(tabulated, scratch)
 
     def dense(self, coefficients: Array) -> list[Array]:
         """`(columns, heads, tails)` for each tile, from `(terms, columns)`."""
@@ -110,16 +147,18 @@ class Tiles:
         return found
 
 
-def combined(tabulated: Tabulated, dense: list[Array]) -> Array:
-    """`(columns, points)`: the sum of the terms."""
-    pairs = zip(tabulated, dense, strict=True)
-    return np.asarray(sum(np.einsum("chp,hp->cp", table @ tails, heads) for (heads, tails), table in pairs))
+def products(table: Array, terms: Array) -> Iterator[tuple[Array, Array]]:
+    """The numbers of a few terms at a time, and their values `(terms, points)`. Each overwrites the last."""
+    terms = -np.sort(-terms, axis=1)
+    order = np.argsort(-np.count_nonzero(terms, axis=1), kind="stable")
+    rows, spare = np.empty((2, TAILS // 2, table.shape[1]), table.dtype)
+    for some in np.split(order, range(len(rows), len(order), len(rows))):
+        _multiply(table, terms[some], _lengths(terms[some]), rows[: len(some)], spare)
+        yield some, rows[: len(some)]
 
 
-def add_moments(tabulated: Tabulated, values: Array, sums: list[Array]) -> None:
-    """Adds to `sums` each head times each tail times `values` `(columns, points)`, over the points."""
-    for (heads, tails), table in zip(tabulated, sums, strict=True):
-        table += (heads * values[:, None]) @ tails.T
+def _square(rows: Array) -> Array:
+    return squared(rows) if np.iscomplexobj(rows) else np.square(rows, out=rows)
 
 
 def _lengths(terms: Array) -> list[int]:

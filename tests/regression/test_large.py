@@ -10,6 +10,7 @@ from scipy import stats
 
 import dsht
 from dsht.basis import Fourier, Legendre, Product
+from dsht.basis.linalg import single
 from dsht.design.steps import in_order
 from dsht.regression import folds
 from dsht.regression.large import blocks
@@ -50,6 +51,10 @@ def test_products_by_blocks_are_those_of_the_matrix(seed, kind, count):
         assert_close(own.predict(columns, coefficients), matrix @ coefficients, 12)
         assert_close(own.normal(columns, coefficients), matrix.conj().T @ matrix @ coefficients, 5)
         moments = own.moments(columns, residual)
+        factors, mixed = np.arange(1, len(dictionary)), single(residual[:, 0])
+        table = dictionary.table(points[runs])
+        matches = np.abs(dictionary.products(table, terms) @ (table[factors] * mixed.conj()).T) ** 2
+        assert_close(own.matches(terms, factors, mixed), matches, 4)
     assert_close(moments.along, matrix.conj().T @ residual, 5)
     if kind != "folded":  # whose functions have their modes' squares only on average
         assert_close(moments.norms, (np.abs(matrix) ** 2).sum(axis=0), 5)

@@ -115,7 +115,7 @@ def kernels():
             "a stored matrix times a vector": (2 * matrix.size, np.matmul, matrix, matrix[0]),
             "scoring 3,000 terms times 300 factors": (
                 2 * len(parents) * len(factors) * len(points),
-                *(blocks.matches, parents, factors, residual.astype(np.float32)),
+                *(blocks.matches, parents, factors, residual[:, 0].astype(np.float32)),
             ),
             "a step of conjugate gradients": (4 * matrix.size, blocks.normal, columns, coefficients),
             "the same, with its tiles' zeros": (

@@ -8,7 +8,7 @@ import numpy as np
 
 from dsht.basis import Array
 from dsht.basis.linalg import batches, single, squared
-from dsht.basis.tiles import Tiles, add_moments, combined
+from dsht.basis.tiles import Tiles, products
 from dsht.design import Compute, Step, Steps
 from dsht.design.steps import gathered, given
 from dsht.regression.search.dictionary import Dictionary
@@ -126,8 +126,8 @@ def _normal(source: Source, runs: Array, common: tuple[Tiles, Array]) -> Array:
     sums = list(map(np.zeros_like, dense))
     for _, table in source.tables(runs, tiles.factors):
         for _, part in tiles.tabulated(single(table)):
-            values = combined(part, dense)
-            add_moments(part, values.real if source.dictionary.folded else values.conj(), sums)
+            values = part.combined(dense)
+            part.add_moments(values.real if source.dictionary.folded else values.conj(), sums)
     return tiles.listed(sums)
 
 
@@ -138,19 +138,19 @@ def _moments(source: Source, runs: Array, residual: Array, tiles: Tiles) -> Arra
     squares = tiles.zeros(2, weights.dtype)
     for rows, table in source.tables(runs, tiles.factors):
         for few, part in tiles.tabulated(single(table)):
-            add_moments(part, residual[rows][few].T.conj(), along)
-            add_moments([(squared(h), squared(t)) for h, t in part], weights[:, rows][:, few], squares)
+            part.add_moments(residual[rows][few].T.conj(), along)
+            part.squared().add_moments(weights[:, rows][:, few], squares)
     return np.hstack([tiles.listed(squares), tiles.listed(along)])
 
 
 def _matches(source: Source, runs: Array, residual: Array, common: tuple[Array, Array]) -> Array:
     used = np.union1d(common[0], np.append(0, common[1]))
-    (parents, factors), sums = (np.searchsorted(used, one) for one in common), np.zeros((), np.float32)
+    parents, factors = (np.searchsorted(used, one) for one in common)
+    dtype = single(np.zeros(0, source.dictionary.bases.dtype)).dtype
+    sums = np.zeros((len(parents), len(factors)), np.result_type(dtype, residual))
     for rows, table in source.tables(runs, used):
         table = single(table)
         weighted = (table[factors] * residual[rows].conj()).T
-        some = batches(len(parents), 16 * table.shape[1])
-        sums = sums + np.vstack(
-            [source.dictionary.products(table, parents[part]) @ weighted for part in some]
-        )
+        for some, values in products(table, parents):
+            sums[some] += values @ weighted
     return sums
