@@ -21,7 +21,9 @@ from dsht.grid.layout.drawing import with_nodes
 # Set on the development models of workflows/benchmarks/auto_problems.py.
 LOSS = 1.12  # the factor on the error that a useless sweep may cost
 MOST_SHARE = 0.6  # of the runs, for sweeps that have seen a lone term
-ON_SUSPICION = 0.5  # of the scattered runs, for those that have not; a smooth fit may stall at first too
+# Of the scattered runs, for those that have not, since a smooth fit may stall at first too. This much pays
+# for all lines once the first round has been doubled.
+ON_SUSPICION = 0.65
 ROUGH = 0.02  # of the error; a line with a larger misfit is noisy, or has a kink
 UNRESOLVED = 0.5  # a fit with a larger error has not yet learned the terms that are not lone
 HIDDEN_RATE = 1.0  # taken for those two kinds of function, whose `error` hides what more runs would gain
@@ -124,7 +126,7 @@ class Policy:
         has_failures = len(sample.runs) <= sample.runs[-1] and not sample.added.any()
         has_failures |= bool(history.batches and not history.sweeps)
         if len(history.sweeps) % 2 == 0 and not has_failures:
-            return at_ends(varying, level_anchors(varying, self._rng, 1), self._rng)
+            return at_ends(varying, level_anchors(varying, self._rng, 1), self._rng, always=True)
         runs, column = history.scattered[:1000], progress.slowest
         points = sample.points(runs)
         predicted = progress.surrogate.select(slice(column, column + 1)).predict(points)[:, 0]

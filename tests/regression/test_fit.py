@@ -270,11 +270,14 @@ def test_very_few_rows():
 def test_a_long_field_is_compressed():
     t, searches = np.linspace(0, 1, 50_000), []
 
-    def counting(function, shared, items):
-        searches.extend(items)
-        return [function(shared, item) for item in items]
+    def counting(shared, is_light):
+        def compute(steps, wanted):
+            searches.extend(key for key in steps if key[0] == "search")
+            return run_in_order(shared, steps, wanted)
 
-    fit = Fit(lambda x: x[:, :1] + t * x[:, 1:], [CENTRED] * 2, 50, map=counting)
+        return nullcontext(compute)
+
+    fit = Fit(lambda x: x[:, :1] + t * x[:, 1:], [CENTRED] * 2, 50, schedule=counting)
     assert (len(fit.indices), len(searches)) == (2, 22)  # two components, each whole and in ten folds
     np.testing.assert_allclose(fit.variance, (1 + t**2) / 3)
     np.testing.assert_allclose(fit.first[0], 1 / (1 + t**2))

@@ -32,7 +32,7 @@ def level_anchors(bases: Product, rng: np.random.Generator, count: int) -> Array
     return anchors
 
 
-def at_ends(bases: Product, anchors: Array, rng: np.random.Generator) -> Array:
+def at_ends(bases: Product, anchors: Array, rng: np.random.Generator, always: bool = False) -> Array:
     """The anchors with inputs moved near the ends of their intervals, if a product of many would hide terms.
 
     Inside the interval some function of an input is always near a zero. Beyond the last zeros none is, so
@@ -43,7 +43,7 @@ def at_ends(bases: Product, anchors: Array, rng: np.random.Generator) -> Array:
     for anchor in anchors:
         logs = {j: _log_sizes(bases[j], anchor[[j]])[0] for j in columns.tolist()}
         mean = sum(one.mean() for one in logs.values())
-        if mean - 2.5 * np.sqrt(sum(one.var() for one in logs.values())) >= LEAST_GAIN:
+        if not always and mean - 2.5 * np.sqrt(sum(one.var() for one in logs.values())) >= LEAST_GAIN:
             continue
         in_tails = mean < LEAST_GAIN
         for j in rng.permutation(columns).tolist():
