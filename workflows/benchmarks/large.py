@@ -82,21 +82,14 @@ def fit_on(count, path):
 
 
 def workers():
-    heading("worker processes", "error", "seconds", "speed-up", "driver's peak MB", "a worker's")
-    with tempfile.TemporaryDirectory() as folder:
-        stored(RUNS[-1], first := Path(folder, "runs.zarr"))
-        times = []
-        for count in (1, 2):
-            (error, seconds, worker), driver = apart(fit_on, count, shutil.copytree(first, f"{first}{count}"))
-            times.append(seconds)
-            row(
-                count,
-                f"{error:.1e}",
-                round(seconds),
-                f"{times[0] / seconds:.2f}",
-                round(driver),
-                round(worker),
-            )
+    heading("runs", "worker processes", "error", "seconds", "speed-up", "driver's peak MB", "a worker's")
+    for runs in RUNS[-2:]:
+        with tempfile.TemporaryDirectory() as folder:
+            stored(runs, path := Path(folder, "runs.zarr"))
+            fits = {k: apart(fit_on, k, shutil.copytree(path, f"{path}{k}")) for k in (1, 2)}
+        for count, ((error, seconds, worker), driver) in fits.items():
+            speed_up = f"{fits[1][0][1] / seconds:.2f}"
+            row(runs, count, f"{error:.1e}", round(seconds), speed_up, round(driver), round(worker))
 
 
 def kernels():
