@@ -17,7 +17,7 @@ import numpy as np
 from dsht.basis.base import Array
 from dsht.basis.linalg import squared
 
-# Set on 20,000 terms in 30 inputs. Half or twice each changed the time by less than a fifth.
+# Set by hand on 20,000 terms in 30 inputs.
 TAILS = 256  # in a tile. The first tiles, whose tails have the most heads, are narrower
 POINTS = 512  # at once, so that a tile's heads and tails stay in the processor's cache
 HEAD_COST = 3  # in tails, since a head is in several tiles

@@ -24,7 +24,7 @@ def sweep(problem, is_sparse=True):
         basis = ot.OrthogonalProductPolynomialFactory(families, order)
         for degree in range(1, MAX_DEGREE + 1):
             size = order.getBasisSizeFromTotalDegree(degree)
-            if size > MAX_TERMS:
+            if size > MAX_TERMS or (not is_sparse and 2 * size > len(points)):
                 break
             start = time.process_time()
             if is_sparse:

@@ -19,12 +19,11 @@ from dsht.regression.search.neighbours import EVIDENCE, Children
 from dsht.regression.search.prior import CoefficientPrior
 from dsht.regression.search.sparse_bayes import first_mixture, learned_variances, repeats_in
 
-# Set on eight smooth, rough and noisy functions at 10,000 runs. Half or twice each changed the error by
-# less than a fifth.
+# Set by hand on smooth, rough and noisy functions, at 10,000 to 40,000 runs.
 RUNS_PER_TERM = 2
 CANDIDATES = 2  # that the prior proposes, for each place among the terms
 LEAST_KNOWN = 0.2  # the share of a term's prior variance that the runs must remove, for it to stay
-MOST_STEPS, STEP_GAIN = 30, 1e-3  # of conjugate gradients; bounded inputs need about ten
+MOST_STEPS, STEP_GAIN = 30, 1e-3  # of conjugate gradients; bounded inputs need 10 to 20
 PROGRESS = 0.9  # of the held-out error. Two rounds that leave more, and add few terms, end the growth
 MOST_ROUNDS, FINAL_ROUNDS = 20, 2
 CERTAIN = 30  # a squared normal score beyond which a coefficient keeps its size, whatever the prior
