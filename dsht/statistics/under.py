@@ -26,7 +26,7 @@ MARGIN, TIMES_BEFORE = 0.05, 2
 NEGLIGIBLE = 1e-13  # of a function's size: a smaller coefficient is rounding
 LEAST_WEIGHT = 1e-40  # of a node; polynomials of the usual degrees add nothing to their norms beyond it
 MAY_BE_UNDEFINED = 1e-9  # the probability with which a function may be undefined, such as log x below 0
-MOST_TERMS = 20_000  # the largest are kept; the caller measures what that loses
+MOST_TERMS = 20_000  # or as many as before. The largest are kept; the caller measures what that loses
 
 
 def under(parts: Parts, given: Any) -> Parts:
@@ -200,7 +200,7 @@ def reprojected(terms: Terms, j: int, old: Basis, new: Basis) -> Terms:
     terms.coefficients[np.abs(terms.coefficients) < NEGLIGIBLE * sizes] = 0  # what cancels
     peaks = np.abs(terms.varying.coefficients).max(axis=0, initial=0)
     squares = row_squares(terms.coefficients / np.where(peaks > 0, peaks, np.inf))
-    return terms.pruned(squares, 0, MOST_TERMS).by_degree()
+    return terms.pruned(squares, 0, max(MOST_TERMS, len(own.indices) + len(others.indices))).by_degree()
 
 
 def in_coordinates(x: Array, of: Basis, to: Basis) -> Array:

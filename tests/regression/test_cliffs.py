@@ -132,3 +132,10 @@ def test_an_interrupted_fit_keeps_what_it_had_finished(tmp_path, monkeypatch, se
 
 def interrupt(*arguments):
     raise KeyboardInterrupt
+
+
+def test_other_distributions_keep_as_many_terms_as_the_fit_had(monkeypatch):
+    monkeypatch.setattr("dsht.statistics.under.MOST_TERMS", 5)
+    x = np.random.default_rng(0).uniform(-1, 1, (60, 2))
+    found = dsht.fit(x, (1 + x[:, 0]) ** 3 * (2 + x[:, 1]) ** 3, [stats.uniform(-1, 2)] * 2, quick=True)
+    assert found.under({"x1": stats.uniform(0, 1)}).mean == pytest.approx(15 / 4 * 10, rel=1e-10)
