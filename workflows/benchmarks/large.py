@@ -26,7 +26,7 @@ from dsht.surrogate import Terms
 
 MODEL = rod(30, 1)
 RUNS = (100, 300, 1000, 3000, 10_000, 40_000, 100_000)
-LARS_RUNS, PEER_RUNS = 300, 10_000  # the most for OpenTURNS's LARS, and for its plain least squares
+LARS_RUNS, PEER_RUNS = 300, 3000  # the most for OpenTURNS's LARS, and for its plain least squares
 FORECAST_RUNS, FORECAST_WORKERS = 10**6, 100
 warnings.simplefilter("ignore", dsht.DshtWarning)
 
