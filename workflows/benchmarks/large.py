@@ -2,7 +2,7 @@
 
     python workflows/benchmarks/large.py [errors] [workers] [kernels] [forecast]
 
-The four parts take about 25, 15, 1 and 8 minutes. Set OPENBLAS_NUM_THREADS=1.
+The four parts take about 15, 15, 1 and 8 minutes. Set OPENBLAS_NUM_THREADS=1.
 """
 
 import resource
