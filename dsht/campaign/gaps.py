@@ -39,10 +39,8 @@ class FilledSample:
         return self._complete.points(runs)
 
     def values(self, runs: range | Array) -> Array:
-        own, rows = (
-            self._complete.values(runs),
-            np.minimum(np.searchsorted(self.runs, runs), len(self.runs) - 1),
-        )
+        own = self._complete.values(runs)
+        rows = np.minimum(np.searchsorted(self.runs, runs), len(self.runs) - 1)
         return np.hstack([own, np.where(np.isnan(own[:, :1]), np.nan, self._filled[rows])])
 
     def gradients(self) -> None:

@@ -111,9 +111,8 @@ class CampaignStore:
         """The stored result, or a new one, which is then stored if nothing stands in the way."""
         if parts := self.stored_result(table):
             return parts
-        table.keeps_steps = (
-            self.storage.is_persistent and table.header.format == FORMAT
-        )  # reading never migrates
+        # Reading never migrates a store.
+        table.keeps_steps = self.storage.is_persistent and table.header.format == FORMAT
         # Workers read the store too, and do not wait for it.
         parts = self.storage.with_retries(
             partial(self.selection(table).recover, backend.schedule, first=first)

@@ -21,14 +21,11 @@ class Imputation:
     def __init__(self, bases: Product, points: Array, complete: Array) -> None:
         complete = complete[:, :: complete.shape[1] // MOST_PREDICTORS + 1]
         scaling = Scaling.of(complete)
-        left = np.linalg.svd(scaling.standard(complete, np.flatnonzero(scaling.spread)), full_matrices=False)[
-            0
-        ]
+        standard = scaling.standard(complete, np.flatnonzero(scaling.spread))
+        left = np.linalg.svd(standard, full_matrices=False)[0]
         self._predictors = np.column_stack([np.ones(len(points)), left[:, : len(points) // 2]])
-        self._points, self._dictionary = (
-            points,
-            Dictionary(bases, points[:PILOT_RUNS], real=np.isrealobj(complete)),
-        )
+        self._points = points
+        self._dictionary = Dictionary(bases, points[:PILOT_RUNS], real=np.isrealobj(complete))
 
     def __call__(self, column: Array) -> Array | None:
         """`column` without its NaNs, if the other outputs predict it better than the inputs do."""

@@ -94,10 +94,8 @@ def _round(runs: tuple[Runs, Runs | None], last: Round) -> Round:
     sampling_variance = scatter / (free * norms) ** 2
     # The best matches among millions would teach the prior what chance looks like, unless they stand out.
     is_evident = estimate > EVIDENCE * np.log(len(children) + 1) * sampling_variance
-    own, variances = (
-        np.flatnonzero(is_evident | (np.arange(len(terms)) < len(likely)))[1:],
-        np.zeros(len(terms)),
-    )
+    own = np.flatnonzero(is_evident | (np.arange(len(terms)) < len(likely)))[1:]
+    variances = np.zeros(len(terms))
     variances[own], mixture = learned_variances(
         terms[own], estimate[own], sampling_variance[own], repeats_in(coefficients), prior, last.mixture
     )
@@ -111,10 +109,8 @@ def _round(runs: tuple[Runs, Runs | None], last: Round) -> Round:
     right = (along + blocks.normal(columns, dropped))[kept] - ridge * coefficients[kept]
     terms = joined(terms[kept])
     step = _solved(blocks, Columns.of(dictionary, terms), right, norms[kept, None], ridge)
-    found, sizes = (
-        Sum(terms, coefficients[kept] + step),
-        (known * (known * estimate + sampling_variance))[kept],
-    )
+    found = Sum(terms, coefficients[kept] + step)
+    sizes = (known * (known * estimate + sampling_variance))[kept]
     error = rms_norm(held_out.residual(found)) if held_out else 0.0
     return Round(found, np.log(sizes), float(known[kept].sum()), prior.weights, mixture, error)
 

@@ -47,9 +47,8 @@ def assembled(
         terms.coefficients[rows][np.abs(terms.coefficients[rows]) < scaling.rounding * scaling.spread / 2] = 0
     terms = terms.select().by_degree() if terms.coefficients.any() else terms.only([0])
     observed = values.view() if len(folds.held_out) == len(values) else values[folds.held_out]
-    return Fitted(
-        Chaos(problem.bases, terms, np.isrealobj(values)), Validation(observed, predicted, errors)
-    ), caps
+    chaos = Chaos(problem.bases, terms, np.isrealobj(values))
+    return Fitted(chaos, Validation(observed, predicted, errors)), caps
 
 
 def _errors(
