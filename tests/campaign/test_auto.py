@@ -54,9 +54,13 @@ def test_a_sparse_function_is_exact_within_twice_the_runs_of_a_grid(case):
 
 def test_a_smooth_solver_gets_the_points_and_the_fit_of_a_scatter():
     model = rod(4, 1.5)
-    (found, runs), (other, _) = (learn(model, model.inputs, one(200)) for one in (dsht.Auto, dsht.Scatter))
+
+    def by_row(x):  # so that its rounding does not depend on the designs' batches
+        return np.concatenate([model(point[None]) for point in x])
+
+    (found, runs), (other, _) = (learn(by_row, model.inputs, one(200)) for one in (dsht.Auto, dsht.Scatter))
     assert runs == 200 and "space-filling" in str(found) and "transform" not in str(found)
-    np.testing.assert_allclose(found.coefficients, other.coefficients, atol=1e-8)
+    np.testing.assert_allclose(found.coefficients, other.coefficients, atol=1e-12)
 
 
 def test_a_polynomial_that_scattered_runs_settle_ends_the_campaign():
@@ -88,7 +92,7 @@ def test_lone_terms_are_found_in_wide_rounds_by_ask_and_tell(tmp_path):
         if len(widths) == 1:
             campaign.recover(quick=True)
     found = campaign.recover()
-    assert sum(widths) == 600 and min(widths[:-1]) >= 32 and len(widths) <= 15
+    assert sum(widths) == 600 and min(widths[:-1]) >= 32 and len(widths) <= 10
     assert LONE.error(found) < 1e-5 and found.error < 1e-4
     assert "of the transform, which found" in " ".join(str(found).split())
     assert LONE.error(learn(LONE, LONE.inputs, dsht.Scatter(600))[0]) > 1e-2

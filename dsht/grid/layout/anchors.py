@@ -38,6 +38,8 @@ def at_ends(bases: Product, anchors: Array, rng: np.random.Generator, always: bo
     Inside the interval some function of an input is always near a zero. Beyond the last zeros none is, so
     there every term stands well above the noise. An unbounded input has no such place. Some way into its
     tails the functions are at least large on average; it goes there only if a typical term would be hidden.
+
+    With `always`, bounded inputs are moved even where the product would hide nothing.
     """
     anchors, columns = anchors.copy(), np.flatnonzero(~bases.is_fourier)
     for anchor in anchors:
