@@ -26,6 +26,7 @@ _HOMES = {
     "Choice": "basis",
     "Empirical": "basis",
     "Correlated": "inputs",
+    "RandomField": "inputs",
     "Command": "models",
     "UMBridge": "models",
     "DshtWarning": "errors",
@@ -55,6 +56,7 @@ if TYPE_CHECKING:
     from dsht.errors import StoreError as StoreError
     from dsht.grid import Grid as Grid
     from dsht.inputs import Correlated as Correlated
+    from dsht.inputs import RandomField as RandomField
     from dsht.models import Command as Command
     from dsht.models import UMBridge as UMBridge
     from dsht.regression.design import Scatter as Scatter

@@ -5,6 +5,7 @@ from os import PathLike
 from typing import Any
 
 from dsht import report
+from dsht.mesh.writing import as_meshio
 from dsht.statistics.series import Series, parts_of
 
 
@@ -47,6 +48,16 @@ class Expansion(Series):
     def to_pandas(self, table: str = "sobol") -> Any:
         """A data frame of "sobol", "moments", "coefficients" or "labels". Needs the extra `frames`."""
         return report.to_pandas(self, table)
+
+    def to_mesh(self) -> Any:
+        """A meshio mesh with `T_mean`, `T_std`, `T_error`, `T_first_a` and `T_total_a`.
+
+        That is for each output T and input a. Needs the extra `mesh`.
+        """
+        fields, *others = report.figures_on_meshes(self)
+        if others:
+            raise ValueError("the outputs lie on different meshes: pick one, as in result[name].to_mesh()")
+        return as_meshio(fields)
 
     def to_xarray(self) -> Any:
         """A dataset of moments, indices, terms and held-out runs. Needs the extra `frames`."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from dsht.errors import StoreError, listing, warn
 from dsht.inputs import Inputs
 from dsht.store import Entry, ModelVersion, RunTable, locate, read_header, read_root
 from dsht.store.arrays import most_rows
+from dsht.store.geometry import read_inputs
 from dsht.store.header import UNKNOWN
 from dsht.store.results import read_result
 from dsht.surrogate.derivatives import run_columns, with_gradients
@@ -48,11 +50,17 @@ class Source:
         storage = locate(path)
         if (fields := read_root(storage)) is None:
             raise StoreError(f"there is no store at {storage.address}")
-        theirs = Inputs.restore(fields["inputs"])
+        theirs = read_inputs(storage, fields["inputs"])
         if set(theirs.names) != set(inputs.names):
             raise StoreError(
                 f"{storage.address} belongs to another model: its inputs are {listing(theirs.names)}, "
                 f"not {listing(inputs.names)}"
+            )
+        for name in (
+            name for name, one in inputs.fields.items() if not one.has_modes_of(theirs.fields.get(name))
+        ):
+            raise StoreError(
+                f"{storage.address} has other modes for {name!r}, so its points mean other fields"
             )
         if (header := None if fields["kind"] == "result" else read_header(storage)) is None:
             parts = read_result(storage)
@@ -75,7 +83,11 @@ class Source:
         if lost := np.count_nonzero(table.had_values & ~table.finished):
             warn(f"{storage.address} is damaged: {lost:,} of its runs cannot be read, and were left out")
         runs, row_of = np.flatnonzero(table.finished), np.cumsum(table.finished) - 1
-        entries = [replace(entry, runs=row_of[entry.runs]) for entry in table.usual_entries()]
+        mesh = cache(table.mesh)
+        entries = [
+            replace(entry, runs=row_of[entry.runs], outputs=entry.outputs and entry.outputs.with_meshes(mesh))
+            for entry in table.usual_entries()
+        ]
         name = header.models[header.current].name if header.current >= 0 else ""
         version = ModelVersion(name, header.fingerprint) if has_runs_of_its_model(table) else None
         return cls(storage.address, _ours(inputs, theirs, table.points(runs)), entries, version, header.mixed)

@@ -11,7 +11,7 @@ from dsht.campaign.campaign import Campaign, store_of
 from dsht.campaign.plan import checked_cost
 from dsht.campaign.recovery import announced
 from dsht.campaign.rounds import Options, sampled
-from dsht.campaign.stored import CampaignStore, inputs_of
+from dsht.campaign.stored import CampaignStore, design_of, inputs_of
 from dsht.design import FEWEST_RUNS, Design
 from dsht.design.analysis import named_options
 from dsht.errors import StoreError, warn, whole_number
@@ -22,7 +22,9 @@ from dsht.result import Expansion
 from dsht.store import Damaged, Entry, locate, read_root
 from dsht.store.reader import shared_columns
 from dsht.store.results import RESULT, read_result
+from dsht.store.state import RunState
 from dsht.surrogate import Outputs, RunData
+from dsht.surrogate.outputs import IN_MASK
 
 
 def learn(
@@ -93,9 +95,9 @@ def fit(
     require_same_rows(points, values)
     outputs, table = Outputs.gather(joined_values(declared, values, gradients, len(x), points), len(x))
     rows, has_point = np.arange(len(x)), np.asarray(np.isfinite(x).all(axis=1))
-    starts = np.cumsum([0, *outputs.widths[:-1]])
-    has_value = np.logical_and.reduceat(np.isfinite(table), starts, axis=1) & has_point[:, None]
-    has_value = has_value[:, outputs.are_values]
+    state, known = RunState(len(x), ()), table if has_point.all() else table[has_point]
+    state.mark(rows[has_point], outputs, known)
+    has_value = state.has(outputs)[:, outputs.are_values]
     if (most := int(has_value.sum(axis=0).max())) < FEWEST_RUNS:
         raise ValueError(
             f"too few rows: {most} of {len(x)} are complete; a fit needs at least {FEWEST_RUNS} runs"
@@ -106,7 +108,7 @@ def fit(
     store = CampaignStore(declared, design, locate(None)).analysed(named_options(quick, log, coarse))
     with store.writer() as writer:
         writer.append([x], origin="a table")
-        entries = Entry.of(rows[has_point], outputs, table if has_point.all() else table[has_point])
+        entries = Entry.of(rows[has_point], outputs, known)
         for entry in entries + (
             [] if has_point.all() else [Entry.failure(rows[~has_point], "an input is missing")]
         ):
@@ -116,6 +118,7 @@ def fit(
         parts = store.selection(writer).recover(backend.schedule, left_out=left_out)
         derivatives = store.selection(writer).gradients(parts.outputs, rows)
     kept = table if parts.outputs == outputs else table[:, shared_columns(parts.outputs, outputs)[1]]
+    kept[:, parts.outputs.masked] = IN_MASK
     record = replace(parts.record, design={"kind": "table", "seed": seed}, runs=RunData(rows, x.copy(), kept))
     return announced(parts._replace(record=replace(record, gradients=derivatives)))
 
@@ -129,10 +132,16 @@ def load(path: Any, *, inputs: Any = None) -> Expansion:
     if (header := read_root(storage)) is None:
         raise StoreError(f"there is no store at {storage.address}")
     if header["kind"] == "result":
-        return Expansion(read_result(storage).with_inputs(inputs_of(header["inputs"], inputs)))
+        parts = read_result(storage)
+        return Expansion(parts.with_inputs(inputs_of(parts.inputs, inputs)))
     if header["has_result"]:
         try:
-            return Expansion(read_result(storage, RESULT).with_inputs(inputs_of(header["inputs"], inputs)))
+            parts = read_result(storage, RESULT)
+            own = inputs_of(Inputs.restore(header["inputs"], parts.inputs.fields), inputs)
+            parts = parts.with_inputs(own)
+            if parts.surrogate.latent.loadings:
+                parts = CampaignStore(own, design_of(header["design"]), storage).with_runs(parts)
+            return Expansion(parts)
         except Damaged as error:
             warn(f"{error}, so the result is worked out again from the runs")
     campaign = Campaign.open(path, inputs=inputs)

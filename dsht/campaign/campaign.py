@@ -14,7 +14,7 @@ from dsht.campaign.plan import Plan, checked_cost
 from dsht.campaign.recovery import Status, announced
 from dsht.campaign.round_graph import next_round
 from dsht.campaign.rounds import Driver, Options, sampled
-from dsht.campaign.stored import CampaignStore, design_of, inputs_of
+from dsht.campaign.stored import CampaignStore, design_of, inputs_of, stored_fields
 from dsht.design import Analysis, Design
 from dsht.design.analysis import named_options
 from dsht.errors import StoreError, whole_number
@@ -22,6 +22,7 @@ from dsht.graph.backend import Backend
 from dsht.inputs import Inputs
 from dsht.result import Expansion
 from dsht.store import locate, read_header
+from dsht.store.geometry import read_inputs
 
 
 class Campaign:
@@ -32,7 +33,9 @@ class Campaign:
             raise TypeError(
                 f"design must be an Auto(runs), a Scatter(runs) or a Grid, not {repr(design)[:80]}"
             )
-        self._store = CampaignStore(Inputs.declared(inputs, design.sizes), design, locate(store))
+        storage = locate(store)
+        known = {} if isinstance(inputs, Inputs) else stored_fields(storage)
+        self._store = CampaignStore(Inputs.declared(inputs, design.sizes, known), design, storage)
 
     @classmethod
     def open(cls, store: Any, *, inputs: Any = None) -> "Campaign":
@@ -40,7 +43,7 @@ class Campaign:
         storage = locate(store)
         if (header := read_header(storage)) is None:
             raise StoreError(f"there is no store at {storage.address}")
-        return cls(inputs_of(header.inputs, inputs), design_of(header.design), store)
+        return cls(inputs_of(read_inputs(storage, header.inputs), inputs), design_of(header.design), store)
 
     def __repr__(self) -> str:
         store = self._store

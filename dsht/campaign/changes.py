@@ -1,6 +1,7 @@
 """What happens when the model is not the one that made a store's runs."""
 
 import secrets
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
@@ -100,36 +101,46 @@ def _reread(writer: StoreWriter, model: Model, version: ModelVersion, accept: bo
     """Apply a corrected output rule or `post` to the kept folders, if every run that gave a value has one."""
     state, (models, number) = writer.state, with_model(writer.header, version)
     made, done, faults = writer.finished & (state.models >= 0), state.done, state.faults()
-    entries: list[Entry] = []
-    unread, runs = [], np.flatnonzero(made)
-    for run, point in zip(runs.tolist(), writer.points(runs), strict=True):
-        returned: Any
-        try:
-            returned, reason = model.reread(run, point), ""
-        except LookupError:
-            if done[run]:
-                return False
-            returned, reason = None, faults[run]
-        except Unavailable as error:
-            raise ModelError(f"the kept runs cannot be read again, so none is changed: {error}") from None
-        except RunFailed as error:
-            if isinstance(error, PostFailed) and done[run] and not accept:
-                raise ModelError(
-                    f"the new post fails in run {run}, which has values, so no run is changed: {error}. "
-                    "To count such runs as failed, pass accept_changed_model=True (--accept-changed-model)"
-                ) from None
-            returned, reason = error.outputs, str(error)
-            unread.append(reason)
-        entries += entries_of(np.array([run]), returned, reason, False, state.seconds[run], number)
-    # A rule that finds nothing in any run is a mistake, and must not cost the values of the old one.
-    if unread and all(entry.reason for entry in entries) and (done[made].any() or not retry):
-        raise ModelError(f"the new output rule reads none of the kept runs, so none is changed: {unread[0]}")
-    writer.rewrite(
-        [*entries, *writer.entries(~made)],
-        epoch=secrets.token_hex(4),
-        uneven=(),
-        models=models,
-        current=number,
-        fingerprint=version.fingerprint,
-    )
-    return True
+    runs = np.flatnonzero(made)
+
+    def entries() -> Iterator[Entry]:
+        """One run at a time, since fields may not fit in memory."""
+        unread, has_values = [], False
+        for run, point in zip(runs.tolist(), writer.points(runs), strict=True):
+            returned: Any
+            try:
+                returned, reason = model.reread(run, point), ""
+            except LookupError:
+                if done[run]:
+                    raise _FolderGone from None
+                returned, reason = None, faults[run]
+            except Unavailable as error:
+                raise ModelError(f"the kept runs cannot be read again, so none is changed: {error}") from None
+            except RunFailed as error:
+                if isinstance(error, PostFailed) and done[run] and not accept:
+                    raise ModelError(
+                        f"the new post fails in run {run}, which has values, so no run is changed: {error}. "
+                        "To count such runs as failed, pass accept_changed_model=True "
+                        "(--accept-changed-model)"
+                    ) from None
+                returned, reason = error.outputs, str(error)
+                unread.append(reason)
+            for entry in entries_of(np.array([run]), returned, reason, False, state.seconds[run], number):
+                has_values |= not entry.reason
+                yield entry
+        # A rule that finds nothing in any run is a mistake, and must not cost the values of the old one.
+        if unread and not has_values and (done[made].any() or not retry):
+            raise ModelError(
+                f"the new output rule reads none of the kept runs, so none is changed: {unread[0]}"
+            )
+        yield from writer.entries(~made)
+
+    changes = {"uneven": (), "models": models, "current": number, "fingerprint": version.fingerprint}
+    with suppress(_FolderGone):
+        writer.rewrite(entries(), epoch=secrets.token_hex(4), **changes)
+        return True
+    return False
+
+
+class _FolderGone(Exception):
+    pass

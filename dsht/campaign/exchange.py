@@ -44,7 +44,9 @@ def fitting(table: RunTable, entries: list[Entry], what: str, *, is_added: bool 
 
     A few curves of another length cost only themselves, as they do when dsht runs the model.
     """
-    entries = [replace(e, outputs=e.outputs and table.named(e.outputs, is_added=is_added)) for e in entries]
+    meshes = {one.mesh_id: one.mesh for entry in entries for one in entry.outputs or ()}
+    named = (e.outputs and table.named(e.outputs, is_added=is_added).with_meshes(meshes.get) for e in entries)
+    entries = [replace(entry, outputs=outputs) for entry, outputs in zip(entries, named, strict=True)]
     given = [(entry.outputs, len(entry.runs)) for entry in entries if entry.outputs]
     if not (usual := table.state.columns):
         return entries

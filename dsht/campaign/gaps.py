@@ -1,6 +1,5 @@
 """Numbers that lack a few values, joined with the many complete ones beside them."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +9,7 @@ from dsht.design import Analysis, Points, Sample
 from dsht.design.checkpoints import Checkpoints
 from dsht.regression.imputation import Imputation
 from dsht.regression.pipeline.compression import MOST_NUMBERS
-from dsht.surrogate import Fitted, Outputs
+from dsht.surrogate import Fitted, Outputs, Validation
 from dsht.surrogate.base import logarithms
 
 MOST_GAPS = 0.1  # of an output's runs; by judgement
@@ -54,7 +53,7 @@ class FilledSample:
         for row, k in np.argwhere(gaps):
             is_guess = np.isclose(observed[:, start + k], self._filled[row, k], 1e-13, 0)
             observed[is_guess, start + k] = predicted[is_guess, start + k] = np.nan
-        return Fitted(fitted.surrogate, replace(fitted.validation, observed=observed, predicted=predicted))
+        return Fitted(fitted.surrogate, Validation(observed, predicted, fitted.errors))
 
 
 def with_gaps_filled(samples: list[Sample], bases: Product, analysis: Analysis) -> list[Sample]:

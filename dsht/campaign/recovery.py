@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
@@ -15,18 +15,22 @@ from dsht.campaign.changes import has_runs_of_its_model
 from dsht.campaign.gaps import FilledSample, with_gaps_filled
 from dsht.design import FEWEST_RUNS, Analysis, Design, Recovery, Sample, Schedule
 from dsht.design.coarse import require_same_shapes
+from dsht.design.protocol import WideSample
 from dsht.errors import ModelError, StoreError, listing, warn
 from dsht.inputs import Inputs
 from dsht.regression.design import regression
 from dsht.regression.diagnostics.points import failure_pattern
+from dsht.regression.fields.extension import extended
+from dsht.regression.fields.skeleton import SkeletonSample, with_skeletons
 from dsht.result import Expansion
-from dsht.statistics.accuracy import USABLE
+from dsht.statistics.accuracy import USABLE, accuracy_warnings
 from dsht.statistics.moments import moment_warnings
 from dsht.store import RunTable
 from dsht.store.reader import shared_columns
 from dsht.surrogate import Failure, Fitted, Note, Outputs, Parts, Record, RunData
 from dsht.surrogate.derivatives import derivatives_of
 from dsht.surrogate.notes import about, worded
+from dsht.surrogate.outputs import IN_MASK
 from dsht.version import __version__
 
 MOST_KEPT = 2**24  # numbers, up to which a campaign's result carries a copy of its runs
@@ -95,7 +99,7 @@ class SelectedRuns:
         return has_room and not (self.table.has_ended and self._is_as_stored)
 
     @cached_property
-    def samples(self) -> list[Sample]:
+    def samples(self) -> list[WideSample]:
         """Outputs that have values in the same runs are recovered together, and the others apart."""
         outputs, alike = self.table.state.outputs, dict[bytes, list[int]]()
         members, has = tuple(outputs or ()), self.table.state.has(outputs)[self.runs]
@@ -106,13 +110,18 @@ class SelectedRuns:
             for same in alike.values()
         ]
 
-    @cached_property
-    def filled_samples(self) -> list[Sample]:
+    def fitted_samples(self, schedule: Schedule) -> list[Sample]:
+        """What the design gets: a skeleton of each long field, and a few gaps filled among many numbers."""
+        samples = [
+            with_skeletons(one, self.design.scattered(one.runs, one), schedule) for one in self.samples
+        ]
         if self.design.fills_gaps and not self.table.state.derivatives:
-            return with_gaps_filled(self.samples, self.inputs.bases, self.analysis)
-        return self.samples
+            plain = [one for one in samples if not isinstance(one, SkeletonSample)]
+            filled = with_gaps_filled(plain, self.inputs.bases, self.analysis)
+            return samples if filled is plain else [*filled, *(one for one in samples if one not in plain)]
+        return samples
 
-    def _sample(self, outputs: Outputs, runs: Array) -> Sample:
+    def _sample(self, outputs: Outputs, runs: Array) -> WideSample:
         derivatives = derivatives_of(outputs, self.inputs.names) if self.table.state.derivatives else None
         return self.table.sample(outputs, runs, derivatives)
 
@@ -128,7 +137,9 @@ class SelectedRuns:
         for sample in self.samples:
             _require_positive(sample, self.analysis.is_log(sample.outputs))
 
-    def _recovery(self, sample: Sample, schedule: Schedule, first: Any, is_early: bool) -> Recovery:
+    def _recovery(
+        self, sample: Sample, schedule: Schedule, first: Any, is_early: bool
+    ) -> tuple[Outputs, Recovery]:
         design, analysis, outputs = self.design, self.analysis, self.table.state.outputs or sample.outputs
         if analysis.coarse and len(analysis.coarse.outputs) == len(outputs) == 1:  # whatever their names
             analysis = replace(analysis, coarse=analysis.coarse._replace(outputs=outputs))
@@ -137,17 +148,21 @@ class SelectedRuns:
             found = regression(self.inputs, sample, runs, analysis, schedule, design.seed, is_covering=True)
         else:
             found = design.recover(self.inputs, sample, analysis, schedule, first)
-        if isinstance(sample, FilledSample):
-            found = found._replace(fitted=sample.without_guesses(found.fitted))
-        notes = [*found.notes, *moment_warnings(found.fitted.surrogate, sample.outputs)]
-        for name in sample.outputs.names:
-            error = found.fitted.errors[sample.outputs.columns(name)].max()
+        own, fitted, notes = sample.outputs, found.fitted, list(found.notes)
+        if isinstance(sample, SkeletonSample):
+            own, (fitted, caps) = sample.whole.outputs, extended(sample, fitted, schedule)
+            notes += caps
+        notes += accuracy_warnings(fitted, own, found.remedy)
+        fitted = sample.without_guesses(fitted) if isinstance(sample, FilledSample) else fitted
+        notes += moment_warnings(fitted.surrogate, own)
+        for name in own.names:
+            error = fitted.errors[own.columns(name)].max()
             for warning in design.shortfall(error):
                 start, figure, ending = warning.partition(f"{error:.2g}")
                 notes.append(
                     Note(start, [name], figure if len(outputs) == 1 else f"{figure} for {name}", ending)
                 )
-        return found._replace(notes=notes)
+        return own, found._replace(fitted=fitted, notes=notes)
 
     def recover(
         self,
@@ -174,15 +189,15 @@ class SelectedRuns:
             notes.append(Note(_because(f"{status.failed:,} of {status.total:,} {left_out}", status.failures)))
         for sample in self.samples:
             notes += about(sample.outputs.names if len(self.samples) > 1 else (), self._on_gaps(sample))
-        for k, sample in enumerate(self.filled_samples):
-            names = sample.outputs.names if len(self.samples) > 1 else ()
+        for k, fitted in enumerate(self.fitted_samples(schedule)):
+            names = fitted.outputs.names if len(self.samples) > 1 else ()
             try:
-                own = self._recovery(sample, schedule, None if k else first, is_early)
-                found.append((sample.outputs, own._replace(notes=about(names, own.notes))))
+                outputs, own = self._recovery(fitted, schedule, None if k else first, is_early)
+                found.append((outputs, own._replace(notes=about(names, own.notes))))
             except ModelError:
                 notes.append(
                     Note(
-                        f"{listing(sample.outputs.names)} has too few values, and is not in the result", names
+                        f"{listing(fitted.outputs.names)} has too few values, and is not in the result", names
                     )
                 )
         if not found:
@@ -211,21 +226,27 @@ class SelectedRuns:
             tuple(notes),
             made,
             counts,
-            self._run_data(outputs) if all(part.is_repeatable for _, part in found) else None,
+            None,
             recovery.method,
             recovery.validation,
             header.fingerprint if has_runs_of_its_model(self.table) else None,
             self.analysis.describe(),
         )
-        if record.runs is not None:
-            record = replace(record, gradients=self.gradients(outputs, record.runs.numbers))
-        return Parts(self.inputs, outputs, fitted, record).with_inputs(self.inputs)
+        result = Parts(self.inputs, outputs.with_meshes(cache(self.table.mesh)), fitted, record).with_inputs(
+            self.inputs
+        )
+        return self.with_runs(result) if all(part.is_repeatable for _, part in found) else result
 
-    def _run_data(self, outputs: Outputs) -> RunData | None:
-        runs = self.design.scattered(self._finished, self.samples[0])
+    def with_runs(self, parts: Parts) -> Parts:
+        """With a copy of the scattered runs, if they are few enough."""
+        runs, outputs = self.design.scattered(self._finished, self.samples[0]), parts.outputs
         if len(runs) * (len(self.inputs) + outputs.width) > MOST_KEPT:
-            return None
-        return RunData(runs, self.table.points(runs), self.table.rows(outputs, runs))
+            return parts
+        data = RunData(runs, self.table.points(runs), self.table.rows(outputs, runs))
+        data.values[:, outputs.masked] = IN_MASK
+        return parts._replace(
+            record=replace(parts.record, runs=data, gradients=self.gradients(outputs, runs))
+        )
 
     def gradients(self, outputs: Outputs, runs: Array) -> Array | None:
         """`(runs, inputs, width)`, if there are any, and few enough for a result to carry."""
@@ -315,7 +336,7 @@ def _require_positive(sample: Sample, is_log: Array) -> None:
         count += int(wrong.any(axis=1).sum())
         if wrong.any() and not first:
             row, k = np.argwhere(wrong)[0]
-            first = f"{sample.outputs.labels[k]} is {values[row, k]:.6g} in run {sample.runs[part][row]}"
+            first = f"{sample.outputs.label(k)} is {values[row, k]:.6g} in run {sample.runs[part][row]}"
     if count:
         raise ValueError(
             f"log needs positive values, but {first} ({count:,} of {len(sample.runs):,} runs have such a "

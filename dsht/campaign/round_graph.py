@@ -13,6 +13,7 @@ from dsht.campaign.changes import changed_parts, forget_written_data
 from dsht.campaign.recovery import announced
 from dsht.campaign.rounds import Driver, Options, model_for, prepared
 from dsht.campaign.stored import CampaignStore
+from dsht.design.steps import in_order
 from dsht.errors import ClusterError, ModelError, StoreError
 from dsht.graph.backend import Backend
 from dsht.graph.delayed import as_delayed
@@ -86,7 +87,9 @@ class _UserRound:
                     forget_written_data(writer, self._model, header.models[header.current].fingerprint)
                 if writer.header.stamp == self._reader.header.stamp:
                     for outcome in outcomes:
-                        for entry in outcome.entries:
+                        for entry in (
+                            () if outcome.in_journal else outcome.entries
+                        ):  # or the writer has read them
                             writer.record(entry)
                 for outcome in outcomes:
                     if outcome.error:
@@ -98,7 +101,7 @@ class _UserRound:
         with suppress(ModelError, IndexError):  # too few values, which `result` puts into words
             selection.check()
             return self._store.design.shared(
-                self._store.inputs.bases, selection.samples[0], selection.analysis
+                self._store.inputs.bases, selection.fitted_samples(in_order)[0], selection.analysis
             )
 
     def result(self, table: RunTable, first: Any = None) -> Expansion:

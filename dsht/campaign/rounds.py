@@ -5,7 +5,7 @@ import tempfile
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -97,7 +97,7 @@ class Driver:
     def _samples(self) -> list[Sample]:
         selection = self._store.selection(self._writer)
         selection.check()
-        return selection.filled_samples
+        return selection.fitted_samples(self._options.backend.schedule)
 
     def rounds(self, retry: Iterable[int]) -> Iterator[Array]:
         """The runs to make in each round that has any, with their points stored. The caller makes them."""
@@ -132,6 +132,8 @@ class Driver:
         mixes = reconcile(writer, model, version, options.accept_changed_model, options.retry_failed)
         faults, is_mended = writer.state.faults(), is_mended and not has_runs_of_its_model(writer)
         own = [run for run in faults if is_mended and writer.state.models[run] >= 0]
+        if outputs := writer.state.columns:
+            self._store.require_room(writer, outputs)
         for runs in self.rounds(faults if options.retry_failed else own):
             if not options.retry_failed:  # which may bring an output that no run has yet
                 self._store.selection(writer).check()
@@ -141,7 +143,8 @@ class Driver:
             yield runs
 
     def sample(self, model: Model, is_last: bool) -> None:
-        with self._options.backend.sampler(self._writer, model) as sample, ExitStack() as stack:
+        admit = partial(self._store.require_room, self._writer)
+        with self._options.backend.sampler(self._writer, model, admit) as sample, ExitStack() as stack:
             stack.callback(lambda: forget_written_data(self._writer, model, self._fingerprint))
             bar = None  # one for all rounds, which grows with them
             for runs in self.model_rounds(model, is_last=is_last):

@@ -4,31 +4,35 @@ import copy
 import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
+import psutil
 
 from dsht.auto import Auto
 from dsht.basis import Basis, Product
 from dsht.campaign.coarse_copy import keep_copy, resolved
 from dsht.campaign.plan import Plan, checked_cost
-from dsht.campaign.recovery import SelectedRuns
+from dsht.campaign.recovery import MOST_KEPT, SelectedRuns
 from dsht.design import Analysis, Design
-from dsht.errors import StoreError
+from dsht.errors import StoreError, listing
 from dsht.graph.backend import Backend
 from dsht.grid import Grid
-from dsht.inputs import Correlated, Inputs
+from dsht.inputs import Correlated, Inputs, RandomField
 from dsht.inputs.declared import as_basis
 from dsht.regression.design import Scatter
 from dsht.store import Folder, Header, RunTable, Storage, StoreWriter, read_header
 from dsht.store.checkpoints import remove_checkpoints
+from dsht.store.geometry import keep_fields, read_inputs
 from dsht.store.groups import FORMAT
 from dsht.store.results import RESULT, read_result, write_result
-from dsht.surrogate import Parts
+from dsht.surrogate import Outputs, Parts
 from dsht.version import __version__
 
 DESIGNS: dict[str, Any] = {design.kind: design for design in (Auto, Grid, Scatter)}
+SMALL_ROUND = 2**27  # bytes of values, for which there is no need to look at the disk and the memory
 
 
 class CampaignStore:
@@ -84,9 +88,9 @@ class CampaignStore:
     def writer(self) -> Iterator[StoreWriter]:
         """The store, created if need be, for this driver alone."""
         if self.header() is None:  # which refuses another's store before the lease leaves a trace in it
-            self._require_room()
+            self._require_disk(Plan.of(self.inputs, self.cost).disk)
             self._resolved(self._new)
-        with StoreWriter.open(self.storage, self._new, self.design, self.inputs.bases, self.header) as writer:
+        with StoreWriter.open(self.storage, self._new, self.design, self.inputs.bases, self._begin) as writer:
             writer.expected = self.cost.runs
             selection = self.selection(writer)
             asked = {"design": self._new.design, "analysis": selection.analysis.describe()}
@@ -98,13 +102,37 @@ class CampaignStore:
                 writer.outdate(**asked)
             yield writer
 
+    def _begin(self) -> None:
+        self.header()
+        if self.inputs.fields and self.storage.is_persistent and self.storage.is_writable():
+            keep_fields(self.storage, self.inputs)
+
+    def require_room(self, table: RunTable, outputs: Outputs) -> None:
+        """Raises ValueError if the present round's runs, with these outputs, cannot be stored and fitted."""
+        missing = int((~table.finished[self.design.select(self.inputs.bases, table)]).sum())
+        size = 8 * outputs.width * (missing if self.storage.is_persistent else table.header.total)
+        if size < SMALL_ROUND or not missing:
+            return
+        if not self.storage.is_persistent and size > psutil.virtual_memory().total:
+            raise ValueError(
+                f"these runs of {outputs} need {size / 1e9:,.1f} GB, past this machine's memory; give a store"
+            )
+        self._require_disk(size)
+        checked_cost(self.inputs, self.design, int(outputs.are_values @ outputs.widths))
+
+    def with_runs(self, parts: Parts, table: RunTable | None = None) -> Parts:
+        """A stored result with the runs that `_keep` has left out."""
+        if parts.surrogate.latent.loadings and parts.record.done * parts.outputs.width <= MOST_KEPT:
+            return self.selection(table).with_runs(parts)
+        return parts
+
     def stored_result(self, table: RunTable) -> Parts | None:
         """The result of these runs, if this version of dsht has stored it."""
         if self.selection(table).has_result:
             with suppress(StoreError):
                 parts = read_result(self.storage, RESULT)
                 if parts.record.made["version"] == __version__:
-                    return parts.with_inputs(self.inputs)
+                    return self.with_runs(parts.with_inputs(self.inputs), table)
         return None
 
     def result(self, table: RunTable, backend: Backend, first: Any = None) -> Parts:
@@ -135,9 +163,9 @@ class CampaignStore:
                 return f"its design has {key} = {old.get(key)!r}, not {value!r}"
         return None
 
-    def _require_room(self) -> None:
+    def _require_disk(self, needed: int) -> None:
         if isinstance(self.storage, Folder):
-            path, needed = self.storage.path, Plan.of(self.inputs, self.cost).disk
+            path = self.storage.path
             disk = shutil.disk_usage(next(folder for folder in (path, *path.parents) if folder.exists()))
             if disk.total and disk.free < needed:
                 raise StoreError(
@@ -147,6 +175,8 @@ class CampaignStore:
 
 
 def _keep(writer: StoreWriter, parts: Parts) -> None:
+    if parts.surrogate.latent.loadings:  # the store has the long fields' runs already
+        parts = parts._replace(record=replace(parts.record, runs=None, gradients=None))
     with writer.writing():
         writer.amend(has_result=False)
         write_result(parts, writer.storage, RESULT)
@@ -164,33 +194,46 @@ def design_of(description: dict[str, Any]) -> Design:
     return DESIGNS[description["kind"]](**{key: value for key, value in description.items() if key != "kind"})
 
 
-def inputs_of(description: dict[str, Any], given: Any) -> Inputs:
+def stored_fields(storage: Storage) -> dict[str, RandomField]:
+    """Those of the campaign that is there, if any."""
+    with suppress(StoreError):
+        if (header := read_header(storage)) and "fields" in header.inputs:
+            return read_inputs(storage, header.inputs).fields
+    return {}
+
+
+def inputs_of(stored: Inputs, given: Any) -> Inputs:
     """The stored inputs, with the bases in `given` in place of their descriptions. The rest has to agree."""
-    stored = Inputs.restore(description)
     if given is None:
         return stored
-    copula = stored.bases.copula
+    description, copula = stored.describe(), stored.bases.copula
     if isinstance(given, Correlated):
-        given, copula = given.inputs, copula if given.correlation is None else given.copula
+        given, copula = (
+            given.inputs,
+            copula if given.correlation is None else stored.by_coordinates(given.copula),
+        )
     entries = list(given.values() if hasattr(given, "values") else given)
-    if len(entries) != len(stored):
-        raise StoreError(f"the store has {len(stored)} inputs, not {len(entries)}")
-    names = tuple(given) if hasattr(given, "values") else stored.names
+    if len(entries) != len(stored.wholes):
+        raise StoreError(f"the store has {len(stored.wholes)} inputs, not {len(entries)}")
+    if hasattr(given, "values") and tuple(given) != stored.whole_names:
+        difference: str | None = f"its inputs are {listing(stored.whole_names)}, not {listing(given)}"
+        raise StoreError(f"the store was made for other inputs: {difference}")
+    entries = entries if stored.owners is None else [entries[k] for k in stored.owners]
     pairs = list(zip(entries, stored.bases, strict=True))
-    inputs = Inputs(
-        names, Product([e if isinstance(e, Basis) else basis for e, basis in pairs], copula), stored.named
+    inputs = replace(
+        stored, bases=Product([e if isinstance(e, Basis) else basis for e, basis in pairs], copula)
     )
     if not (difference := inputs.difference(description)):
         # A distribution does not say how many polynomials it has, so it is given as many as were stored.
         systems = {(id(e), id(basis)): _system(e, basis) for e, basis in pairs}
         declared = Product([systems[id(e), id(basis)] for e, basis in pairs], copula)
-        difference = Inputs(names, declared).difference(description)
+        difference = replace(stored, bases=declared).difference(description)
     if difference:
         raise StoreError(f"the store was made for other inputs: {difference}")
     return inputs
 
 
 def _system(entry: Any, stored: Basis) -> Basis:
-    if entry is None or isinstance(entry, Basis):
+    if isinstance(entry, Basis | RandomField | None):
         return stored
     return as_basis(entry, (stored.size, stored.size))

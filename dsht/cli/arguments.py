@@ -116,6 +116,8 @@ def _show(commands: Any) -> None:
         type=Path,
         help="other distributions or fixed values, for the inputs that it names",
     )
+    reductions = ("max", "min", "absmax", "mean", "rms")
+    parser.add_argument("--reduce", choices=reductions, help="take this of each field's entries")
     numbers: dict[str, Any] = {"action": "extend", "default": []}
     parser.add_argument("--quantile", metavar="P,Q", type=_levels, **numbers, help="levels from 0 to 1")
     parser.add_argument("--above", metavar="X,Y", type=_numbers, **numbers, help="print P(output > X)")
@@ -179,7 +181,7 @@ def _predict(commands: Any) -> None:
 
 
 def _export(commands: Any) -> None:
-    summary = "write the coefficients, Sobol indices or runs as a table, or the surrogate as Python"
+    summary = "write the coefficients, Sobol indices or runs as a table, fields on their mesh, or Python"
     detail = (
         "Coefficients belong to orthonormal functions. Runs can be exported before a campaign is finished."
     )
@@ -187,11 +189,12 @@ def _export(commands: Any) -> None:
         "beam.zarr",
         "beam.zarr --what indices --format json",
         "beam.zarr --what runs -o runs.csv",
+        "plate.zarr --what fields -o maps.vtu",
         "beam.zarr --what python -o model.py",
     )
     parser = _command(commands, "export", summary, detail, *examples)
     parser.add_argument("result", metavar="RESULT", help=_RESULT)
-    kinds = ("coefficients", "indices", "runs", "python")
+    kinds = ("coefficients", "indices", "runs", "fields", "python")
     parser.add_argument("--what", choices=kinds, default=kinds[0], help="default: coefficients")
     _writing(parser)
 

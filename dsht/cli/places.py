@@ -100,7 +100,7 @@ def table_format(arguments: Namespace) -> str:
 
 def write_table(sheet: Sheet, path: Path | None, form: str) -> None:
     if path and form == "xlsx":
-        with _replacing(path) as book:
+        with drafted(path) as draft, draft.open("wb") as book:
             write_workbook(sheet, book)
         return
     with text_output(path) as file:
@@ -118,21 +118,19 @@ def text_output(path: Path | None) -> Iterator[IO[str]]:
             sys.stdout.reconfigure(encoding="utf-8", errors="backslashreplace")
         yield sys.stdout
         return
-    with _replacing(path) as file, io.TextIOWrapper(file, "utf-8", "backslashreplace", newline="") as text:
+    with drafted(path) as draft, draft.open("w", -1, "utf-8", "backslashreplace", newline="") as text:
         yield text
 
 
 @contextmanager
-def _replacing(path: Path) -> Iterator[IO[bytes]]:
-    """A file that takes the place of `path` once it is complete, so that no table is left cut short."""
+def drafted(path: Path) -> Iterator[Path]:
+    """A file that takes the place of `path` once it is complete, so that none is left cut short."""
     if path.is_symlink() or (path.exists() and not path.is_file()):  # such as a pipe, or /dev/stdout
-        with path.open("wb") as file:
-            yield file
+        yield path
         return
     draft = path.with_name(f".dsht-{os.getpid()}.partial")
     try:
-        with draft.open("wb") as file:
-            yield file
+        yield draft
         draft.replace(path)
     except OSError as error:
         if error.filename in (None, str(draft)) and error.strerror:

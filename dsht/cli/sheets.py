@@ -78,7 +78,7 @@ def runs_sheet(
 def coefficients_sheet(series: Series) -> Sheet:
     """One term a row, lowest degrees first."""
     inputs, outputs, (surrogate, _), _ = parts_of(series)
-    (indices, table), real = surrogate.latent.terms, surrogate.latent.is_real
+    (indices, table), real = parts_of(series).terms, surrogate.latent.is_real
     order = np.lexsort([*(-np.abs(indices)).T[::-1], np.abs(indices).sum(axis=1)])
     is_complex = np.iscomplexobj(table)
     kind = "coefficient, for predictions only" if inputs.correlation else "orthonormal coefficient"
@@ -89,7 +89,7 @@ def coefficients_sheet(series: Series) -> Sheet:
     ]
     pairs = zip(parts_of(series).coefficient_labels, places, strict=True)
     labels = [f"{label}{end} ({kind}{place})" for label, place in pairs for end in _endings(is_complex)]
-    parts = indices[order].tolist(), value_cells(table[order], is_complex)
+    parts = indices[order].tolist(), value_cells(outputs.blanked(table[order]), is_complex)
     rows = ([*index, *cells] for index, cells in zip(*parts, strict=True))
     convention = CONVENTION
     if is_complex and real:
@@ -116,7 +116,7 @@ def _axes(outputs: Outputs) -> dict[str, Any]:
 
 def indices_sheet(series: Series) -> Sheet:
     """A row for each output and input."""
-    columns, names, outputs = index_columns(series), series.input_names, parts_of(series).outputs
+    columns, names, outputs = index_columns(series), series.sobol().names, parts_of(series).outputs
     table = np.stack(list(columns.values()), axis=-1).reshape(len(names), -1, len(columns))
     axes = outputs.coordinates
     rows = (

@@ -9,7 +9,8 @@ from dsht.basis import Basis, Choice, Fixed, Product
 from dsht.basis.description import Absent, agree, describe
 from dsht.errors import listing
 from dsht.inputs import Inputs
-from dsht.surrogate import Fitted, Outputs, Parts, Validation
+from dsht.mesh.mesh import digest_of
+from dsht.surrogate import Fitted, Outputs, Parts
 
 _LEVELS = np.array([0.001, 0.02, 0.137, 0.29, 0.462, 0.63, 0.819, 0.97, 0.999])
 
@@ -28,8 +29,8 @@ def for_inputs(coarse: Parts, inputs: Inputs) -> Parts:
         _same(name, own.bases[j], basis)
         for name, j, basis in zip(inputs.names, order, inputs.bases, strict=True)
     ]
-    observed, predicted = coarse.validation.observed, coarse.validation.predicted
-    fitted = Fitted(coarse.surrogate, Validation(observed[:1], predicted[:1], coarse.validation.errors))
+    one_run = {name: getattr(coarse.validation, name)[:1] for name in ("observed_scores", "predicted_scores")}
+    fitted = Fitted(coarse.surrogate, replace(coarse.validation, **one_run, reductions=None))
     coarse = coarse._replace(fitted=fitted, record=replace(coarse.record, runs=None, failures=()))
     return coarse.with_inputs(replace(inputs, bases=Product(bases)), order)
 
@@ -80,6 +81,9 @@ def digest(coarse: Parts) -> str:
     """Of all that decides its predictions."""
     systems = [(describe(basis)["kind"], basis.size) for basis in coarse.inputs.bases]
     summary = hashlib.sha256(repr((str(coarse.outputs), systems)).encode())
-    for array in (*coarse.surrogate.latent.terms, coarse.surrogate.is_log):
+    for array in (*coarse.surrogate.latent.scores, coarse.surrogate.is_log):
         summary.update(array.astype("<c16").tobytes())
+    for name, array in coarse.surrogate.describe().items():
+        if name not in ("indices", "coefficients", "is_log"):
+            summary.update(digest_of(array).encode())
     return summary.hexdigest()[:32]

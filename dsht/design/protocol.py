@@ -83,6 +83,11 @@ class Sample(Protocol):
         """With rows that count in `self.runs`. Of as many runs as memory allows."""
 
 
+class WideSample(Sample, Protocol):
+    def strip(self, runs: Array, columns: slice) -> Array:
+        """The same as `values`, for some columns of one output, without reading the others."""
+
+
 class Evidence(NamedTuple):
     """What the rounds so far have shown."""
 
@@ -111,6 +116,7 @@ class Recovery(NamedTuple):
     runs: int  # that it rests on
     method: str  # for the report: how the runs were placed
     validation: str  # and how the error was measured
+    remedy: Callable[[str], str]  # the advice for a poor fit, from the name of a reported output
     is_repeatable: bool = False  # `fit` on the same runs gives the same, so the result may carry them
 
 

@@ -13,7 +13,7 @@ from dsht.errors import finite_number, suggestion, whole_number
 from dsht.files.distributions import distribution, family_called, normalised, standard_keys
 from dsht.files.salib import salib_inputs
 from dsht.files.toml import as_path, parse_toml, read_text
-from dsht.inputs import Correlated
+from dsht.inputs import Correlated, RandomField
 from dsht.inputs.declared import MAX_INPUTS
 from dsht.tables.measurements import read_measurements
 from dsht.tables.numbers import DECIMAL_MARKS
@@ -21,6 +21,7 @@ from dsht.tables.text import errors_at
 
 _EXAMPLE = '{ distribution = "uniform", low = 0, high = 1 }'
 _MEASURED = '{ data = "tests.csv", column = "E" }'
+_FIELD = '{ field = "matern", mesh = "plate.vtu", length = 0.2 }'
 _KINDS = ("distribution", "dist", "type", "basis")
 
 
@@ -65,7 +66,8 @@ def declared_inputs(table: Mapping[str, Any], folder: Path = Path()) -> dict[str
     taken: set[str] = set()
     for name, entry in table.items():  # the names are checked first, since SciPy is slow to make each input
         with errors_at(f"input {name!r}"):
-            settings = standard_keys(entry) if isinstance(entry, dict) else {"value": entry}
+            settings = dict(entry) if isinstance(entry, dict) else {"value": entry}
+            settings = standard_keys(entry) if isinstance(entry, dict) and "field" not in entry else settings
             names = [name]
             if (count := settings.pop("count", None)) is not None:
                 names = [f"{name}{k + 1}" for k in range(whole_number("count", count, most=MAX_INPUTS))]
@@ -85,6 +87,8 @@ def _declaration(settings: dict[str, Any], folder: Path) -> Any:
     if "choices" in settings:
         _require_keys(settings, ("choices", "weights"))
         return Choice(settings["choices"], settings.get("weights"))
+    if "field" in settings:
+        return _random_field(settings, folder)
     if "data" in settings:
         return _measured(settings, folder)
     keys = [key for key in _KINDS if key in settings]
@@ -106,6 +110,16 @@ def _require_keys(settings: Mapping[str, Any], known: Sequence[str]) -> None:
     for key in settings:
         if key not in known:
             raise ValueError(f"{key!r} does not go with {known[0]}; {suggestion(key, [*known[1:], 'count'])}")
+
+
+def _random_field(settings: dict[str, Any], folder: Path) -> RandomField:
+    keys = [key for key in inspect.signature(RandomField).parameters if key != "covariance"]
+    _require_keys(settings, ("field", "mesh", *keys))
+    if "length" not in settings or ("mesh" in settings) == ("points" in settings):
+        raise ValueError(f"a random field needs a length, and a mesh or points, as in {_FIELD}")
+    where = settings.pop("mesh" if "mesh" in settings else "points")
+    where = folder / os.path.expanduser(as_path(where)) if isinstance(where, str) else where
+    return RandomField(where, covariance=settings.pop("field"), **settings)
 
 
 def _measured(settings: dict[str, Any], folder: Path) -> Any:
@@ -138,9 +152,8 @@ def _implied(settings: Mapping[str, Any]) -> str:
         if key in ("weights", "column"):
             raise ValueError(f"{key} goes with {'choices' if key == 'weights' else 'data'} = ...")
         if isinstance(value, str | list):
-            raise ValueError(
-                f"unknown key {key!r}; {suggestion(key, ('distribution', 'basis', 'choices', 'data'))}"
-            )
+            known = ("distribution", "basis", "choices", "data", "field")
+            raise ValueError(f"unknown key {key!r}; {suggestion(key, known)}")
     raise ValueError(f"it needs a distribution or a basis, as in {_EXAMPLE}")
 
 

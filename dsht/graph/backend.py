@@ -18,6 +18,7 @@ from dsht.graph.task import SamplingContext, TaskContext
 from dsht.graph.threads import on_threads
 from dsht.models import Model
 from dsht.store import StoreWriter
+from dsht.surrogate import Outputs
 
 MAX_THREADS = 4096
 MOST_SENT_COORDINATES = 2**21  # 16 MB in a round, up to which tasks carry their points; by judgement
@@ -60,7 +61,9 @@ class Backend:
             yield compute
 
     @contextmanager
-    def sampler(self, writer: StoreWriter, model: Model) -> Iterator[Callable[[Array, Advance], None]]:
+    def sampler(
+        self, writer: StoreWriter, model: Model, admit: Callable[[Outputs], None]
+    ) -> Iterator[Callable[[Array, Advance], None]]:
         """Gives a function that makes and stores one round's runs, and tells `advance` as they end.
 
         All rounds share the workers' context, the model's processes and the estimate of its cost.
@@ -72,7 +75,7 @@ class Backend:
                 nonlocal dispatcher, executor, stamp
                 is_remote = self._client is not None
                 sends_points = is_remote and len(runs) * len(writer.reader.bases) <= MOST_SENT_COORDINATES
-                dispatcher = dispatcher or Dispatcher(writer, model, is_remote)
+                dispatcher = dispatcher or Dispatcher(writer, model, is_remote, admit)
                 dispatcher.begin(runs, advance, sends_points)
                 with writer.flushing():
                     try:

@@ -21,8 +21,9 @@ from dsht.models import Model
 from dsht.store import JournalFile, StoreWriter, UnreachableStoreError, UnwritableStoreError
 from dsht.store.arrays import most_rows
 from dsht.store.journal import joined
-from dsht.store.state import conflict
+from dsht.store.state import SAME_MESH, conflict
 from dsht.store.table import FINISHED
+from dsht.surrogate import Outputs
 
 Advance: TypeAlias = Callable[[int], Any]  # is told how many more runs have ended
 
@@ -43,12 +44,23 @@ MOST_FAILURES = 10  # failures before the first value, at which the model counts
 MOST_FAILURES_IF_IT_WORKED = 50  # the same, if the store has values from earlier
 MOST_CONFLICTS = 4  # first runs whose outputs do not fit the stored ones; fewer may be bad luck
 MOST_LOST_TASKS = 25  # tasks in a row that Dask gave up because their workers died
+MOST_BACKLOG = (
+    2**27
+)  # bytes that wait in the journal, beside two runs a slot, before workers wait for the driver
+_UNSHARED_GAPS = (
+    "each run's field is NaN in other entries. Only entries that no run has are masked; fill the others"
+)
+_UNSHARED_MESH = f"no two runs have the same mesh, and NaN in the same entries. {SAME_MESH}"
 
 
 class Dispatcher:
     """Any thread may `take` and `report`. Only the driver's may `begin`, `collect` and `close`."""
 
-    def __init__(self, writer: StoreWriter, model: Model, is_remote: bool) -> None:
+    def __init__(
+        self, writer: StoreWriter, model: Model, is_remote: bool, admit: Callable[[Outputs], None]
+    ) -> None:
+        """`admit` gets the first outputs, and raises ValueError if the campaign cannot hold such runs."""
+        self._admit, self._doubtful, self._backlog = admit, set[tuple[Outputs, int]](), 0
         self._writer, self._model, self._is_remote, self.cores = writer, model, is_remote, model.cores
         self._lock, self._reported = threading.Lock(), deque[tuple[Assignment, Outcome]]()
         self._token, self._tasks = secrets.token_hex(6), 0
@@ -106,7 +118,7 @@ class Dispatcher:
 
     def take(self, slots: int) -> Assignment | None:
         with self._lock:
-            if not self.has_more:
+            if not self.has_more or self._backlog > MOST_BACKLOG + 2 * slots * 8 * self._width:
                 return None
             size, self._tasks = self._size(max(slots, 1)), self._tasks + 1
             runs, self._waiting = self._waiting[:size], self._waiting[size:]
@@ -132,6 +144,7 @@ class Dispatcher:
             self._writer.spool.keep(assignment.journal_file, outcome.unstored, self._writer.header.stamp)
         with self._lock:
             self._reported.append((assignment, outcome))
+            self._backlog += outcome.in_journal
             if outcome.outage:
                 self._sends_points, self._outages = True, self._outages or Reminder(0)
                 if self._outages.due():
@@ -144,7 +157,8 @@ class Dispatcher:
                 self._cost = (seconds + earlier * (self._cost or 0)) / (made + earlier)
                 self._advance(made)
                 self._largest_batch, self._lost_tasks = max(self._largest_batch, made), 0
-                self._width = max([self._width, *(outputs.width for outputs in outcome.given)])
+                widths = [entry.outputs.width for entry in outcome.entries if entry.outputs]
+                self._width = max([self._width, *widths])
             if len(left := outcome.unmade(assignment.runs)):
                 self._waiting = np.concatenate([left, self._waiting])
         self.fail(outcome.error)
@@ -206,22 +220,45 @@ class Dispatcher:
 
     def _assess(self, outcome: Outcome) -> None:
         """Count the evidence on whether the model works."""
-        for outputs in outcome.given:
+        given = list(outcome.given)
+        for outputs, gaps in outcome.doubtful:
+            if (outputs, gaps) in self._doubtful:
+                given.append(outputs)
+            else:
+                self._doubtful.add((outputs, gaps))
+                self._failures.append(
+                    _UNSHARED_MESH if any(one.mesh_id for one in outputs) else _UNSHARED_GAPS
+                )
+        for outputs in dict.fromkeys(given):
             if why := self._outputs_to_match and conflict(
                 self._writer.named(outputs), self._outputs_to_match
             ):
                 self._conflicts += [why] * sum(len(e.runs) for e in outcome.entries if e.outputs == outputs)
-            else:
+            elif not self.works:
                 self.works = True
+                try:
+                    self._admit(outputs)
+                except ValueError as error:
+                    self.fail(error)
         for entry in outcome.entries:
             count = sum(run not in self._known_to_fail for run in entry.runs.tolist()) if entry.reason else 0
             self._failures += [entry.reason] * count
 
     def _record(self) -> None:
         reported = [self._reported.popleft() for _ in range(len(self._reported))]
-        for entry in joined(entry for _, outcome in reported for entry in outcome.entries):
+        sent = [pair for pair in reported if not pair[1].in_journal]
+        for entry in joined(entry for _, outcome in sent for entry in outcome.entries):
             self._writer.record(entry)
-        self._writer.journal_files += [assignment.journal_file for assignment, _ in reported]
+        self._writer.journal_files += [assignment.journal_file for assignment, _ in sent]
+        for assignment, outcome in (pair for pair in reported if pair[1].in_journal):
+            try:
+                self._writer.absorb(assignment.journal_file)
+            except (UnwritableStoreError, UnreachableStoreError) as error:  # the others stay in the journal
+                return self.fail(error)
+            with self._lock:
+                self._backlog -= outcome.in_journal
+            if not self._writer.finished[np.concatenate([entry.runs for entry in outcome.entries])].all():
+                self.fail(StoreError(f"a worker's runs did not arrive in {self._writer.storage.address}"))
 
     def _task_seconds(self, slots: int) -> float:
         return max(TASK_SECONDS, slots / TASK_RATE) if self._is_remote else TASK_SECONDS

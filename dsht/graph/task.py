@@ -3,9 +3,10 @@
 import sys
 import threading
 import time
+import zlib
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
@@ -15,7 +16,7 @@ from dsht.errors import ClusterError, ModelError
 from dsht.graph.blas import load_blas
 from dsht.models import Model, RunFailed, Unavailable
 from dsht.models.reasons import describe
-from dsht.store import Entry, JournalFile, PointReader, UnreachableStoreError, locate
+from dsht.store import Entry, JournalFile, PointReader, Storage, UnreachableStoreError, locate
 from dsht.store.groups import is_there
 from dsht.store.journal import joined
 from dsht.surrogate import Outputs
@@ -23,6 +24,7 @@ from dsht.surrogate import Outputs
 T = TypeVar("T")
 
 TASK_TIME_LIMIT = 2.0  # seconds after which a task hands its other runs back, by default; by judgement
+MOST_SENT = 2**20  # bytes of values that a task returns, beside storing them; by judgement
 
 
 class TaskContext:
@@ -113,10 +115,41 @@ class Outcome:
     given: list[Outputs] = field(default_factory=list)  # the outputs of the calls that succeeded
     unstored: list[Entry] = field(default_factory=list)  # those of the entries that are not in the journal
     outage: str = ""  # why the store could not be reached
+    # For each run that gave only fields with gaps or meshes, which count if other runs share those.
+    doubtful: list[tuple[Outputs, int]] = field(default_factory=list)
+    in_journal: int = 0  # bytes of values that the driver is to read there, and that the entries lack
 
     @classmethod
     def of(cls, entries: list[Entry]) -> "Outcome":
-        return cls(entries, given=[entry.outputs for entry in entries if entry.outputs and not entry.reason])
+        outcome = cls(entries)
+        for entry in (entry for entry in entries if not entry.reason):
+            outcome.note(entry)
+        return outcome
+
+    def note(self, entry: Entry) -> None:
+        """Count what a call gave that succeeded."""
+        if entry.outputs is None or entry.values is None or entry.outputs in self.given[-1:]:
+            return
+        outputs, finite = entry.outputs.with_meshes(lambda digest: None), np.isfinite(entry.values)
+        plain = (outputs.columns(one.name) for one in outputs if not (one.derivative or one.mesh_id))
+        if any(finite[:, columns].all(axis=1).any() for columns in plain):
+            self.given.append(outputs)
+        elif not entry.reason:
+            self.doubtful += [(outputs, zlib.crc32(row)) for row in np.ascontiguousarray(finite)]
+
+    def lightened(self, storage: Storage) -> "Outcome":
+        """Without what the store has already: meshes, and values if they are many."""
+        if not storage.is_persistent or self.unstored:
+            return self
+        size = sum(entry.nbytes for entry in self.entries)
+        if size > MOST_SENT:
+            self.entries, self.in_journal = [replace(entry, values=None) for entry in self.entries], size
+        bare = (e.outputs and e.outputs.with_meshes(lambda digest: None) for e in self.entries)
+        self.entries = [
+            e if one is e.outputs else replace(e, outputs=one)
+            for e, one in zip(self.entries, bare, strict=True)
+        ]
+        return self
 
     def unmade(self, runs: Array) -> Array:
         """Those of `runs` that the task did not make."""
@@ -135,7 +168,7 @@ def sample(get_context: Callable[[], TaskContext], assignment: Assignment) -> Ou
         outcome = Outcome.of(context.with_store(file.earlier))
     # If no cores are free here in time, the runs go back, since another worker's may be.
     if outcome.entries or not context.slots.acquire(timeout=TASK_TIME_LIMIT):
-        return outcome
+        return outcome.lightened(context.storage)
 
     def store(action: Callable[..., None], *arguments: Any) -> None:
         try:
@@ -146,7 +179,7 @@ def sample(get_context: Callable[[], TaskContext], assignment: Assignment) -> Ou
 
     try:
         try:
-            for entry in _entries(context, assignment, outcome.given):
+            for entry in _entries(context, assignment, outcome):
                 outcome.entries.append(entry)
                 store(file.append, entry)
                 if assignment.is_trial and not outcome.given:
@@ -163,10 +196,10 @@ def sample(get_context: Callable[[], TaskContext], assignment: Assignment) -> Ou
     finally:
         context.slots.release()
     outcome.entries, outcome.unstored = joined(outcome.entries), joined(outcome.entries[file.stored :])
-    return outcome
+    return outcome.lightened(context.storage)
 
 
-def _entries(context: SamplingContext, assignment: Assignment, given: list[Outputs]) -> Iterator[Entry]:
+def _entries(context: SamplingContext, assignment: Assignment, outcome: Outcome) -> Iterator[Entry]:
     runs, model, points = assignment.runs, context.model(assignment.isolated), assignment.points
     points = cast(PointReader, context.reader).points(runs) if points is None else points
     deadline = time.monotonic() + assignment.time_limit
@@ -193,8 +226,8 @@ def _entries(context: SamplingContext, assignment: Assignment, given: list[Outpu
             reason = reason or "no reason was given"
         seconds = time.monotonic() - start
         for entry in entries_of(runs[part], returned, reason, model.vectorized, seconds, context.version):
-            if entry.outputs and not reason and entry.outputs not in given[-1:] and entry.has_value:
-                given.append(entry.outputs)
+            if not reason:
+                outcome.note(entry)
             yield entry
         begun = True
 

@@ -33,7 +33,7 @@ from dsht.grid.settings import SET_BY_HAND, Settings
 from dsht.grid.source import OwnRuns, memo_of
 from dsht.inputs import Inputs
 from dsht.regression.design import regression
-from dsht.statistics.accuracy import USABLE, accuracy_warnings
+from dsht.statistics.accuracy import USABLE
 from dsht.statistics.logarithm import exponentiated
 from dsht.surrogate import Chaos, Fitted, Note, Validation
 from dsht.surrogate.base import logarithms
@@ -181,9 +181,9 @@ class Grid(Settings, Design):
         notes = [Note(_HIDDEN, outputs.names_in(slice(k, k + 1))) for k in hiding]
         if len(indices) >= 0.9 * MOST_DENSE and fitted.errors.max() > NEARLY_EXACT:
             notes.append(Note(_FULL))
-        notes += accuracy_warnings(fitted, outputs, lambda name: self._remedy(len(indices)))
+        method, tested = "a structured grid", "Runs that took no part in the recovery."
         return Recovery(
-            fitted, notes, len(sample.runs), "a structured grid", "Runs that took no part in the recovery."
+            fitted, notes, len(sample.runs), method, tested, lambda name: self._remedy(len(indices))
         )
 
     def _remedy(self, terms: int) -> str:

@@ -2,3 +2,4 @@
 
 from dsht.inputs.correlated import Correlated
 from dsht.inputs.declared import Inputs
+from dsht.inputs.random_field import RandomField

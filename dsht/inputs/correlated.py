@@ -10,6 +10,7 @@ import numpy as np
 from dsht.basis import Array, Choice, Fixed
 from dsht.basis.copula import Copula
 from dsht.errors import finite_number, listing, suggestion, whole_number
+from dsht.inputs.random_field import RandomField
 
 MATRIX_TOLERANCE = 1e-8  # how far a matrix may be from symmetric, or its diagonal from 1
 SIGNIFICANCE = 0.05  # the chance that an estimate links any independent inputs; a convention
@@ -67,6 +68,8 @@ def named_entries(inputs: Any) -> dict[str, Any]:
 def _require_ordered(name: str, entry: Any) -> None:
     if isinstance(entry, Real | Fixed):
         raise ValueError(f"input {name!r} is fixed, so it cannot be correlated; leave its pairs out")
+    if isinstance(entry, RandomField):
+        raise ValueError(f"input {name!r} is a random field, so it cannot be correlated; leave its pairs out")
     if isinstance(entry, Choice):
         raise ValueError(
             f"input {name!r} is a choice, whose values have no order, so it cannot be correlated; "

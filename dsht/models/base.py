@@ -13,7 +13,7 @@ from dsht.errors import finite_number
 
 if TYPE_CHECKING:
     from dsht.basis import Array
-    from dsht.inputs import Inputs
+    from dsht.inputs import Inputs, RandomField
 
 # Probabilities spread over (0, 1) by the golden ratio, so that no quantile is a round number.
 _SAMPLE_PROBABILITIES = [k * 0.6180339887498949 % 1 for k in range(1, 13)]
@@ -54,6 +54,8 @@ class Setting:
     varying: tuple[str, ...] = ()  # the inputs for which a gradient has an entry
     has_gradients: bool = False  # whether the store holds gradients
     choices: dict[str, dict[float, Any]] = field(default_factory=dict)  # labels, by input and coordinate
+    fields: dict[str, RandomField] = field(default_factory=dict)  # `names` has those of their modes
+    wholes: dict[str, slice] = field(default_factory=dict)  # where each input is in a point, if there are any
 
     @classmethod
     def of(cls, inputs: Inputs, folder: Path, store: str) -> Setting:
@@ -80,8 +82,21 @@ class Setting:
             name: dict(zip(choice.coordinates.tolist(), choice.values, strict=True))
             for name, choice in inputs.named_choices.items()
         }
+        wholes = inputs.wholes if inputs.fields else {}
         folder, varying = Path(os.path.abspath(folder)), inputs.differentiable
-        return cls(inputs.names, flags, folder, store, samples, fractional, varying, choices=choices)
+        return cls(
+            inputs.names,
+            flags,
+            folder,
+            store,
+            samples,
+            fractional,
+            varying,
+            False,
+            choices,
+            inputs.fields,
+            wholes,
+        )
 
     @property
     def fingerprint(self) -> dict[str, str]:
@@ -92,6 +107,23 @@ class Setting:
         """A point by name, with the labels of its choices."""
         values = self.coordinates(point)
         return values | {name: labels[values[name]] for name, labels in self.choices.items()}
+
+    @property
+    def arguments(self) -> tuple[str, ...]:
+        """The inputs' names as a model knows them, with each random field once."""
+        return tuple(self.wholes) or self.names
+
+    def with_fields(self, values: dict[str, Any]) -> dict[str, Any]:
+        """Values by name, with each random field's array in place of its modes' coordinates."""
+        if not self.fields:
+            return values
+        import numpy as np
+
+        own = {name: [values[mode] for mode in self.names[self.wholes[name]]] for name in self.fields}
+        return {
+            name: self.fields[name].values(np.transpose(own[name])) if name in own else values[name]
+            for name in self.wholes
+        }
 
     def coordinates(self, point: Iterable[float]) -> dict[str, float]:
         """A point by name, with ints for the whole-number inputs. No value is rounded."""

@@ -72,17 +72,25 @@ class UMBridge(Model):
             raise ModelError(f"the UM-Bridge model at {self.url} cannot be used: {error}") from None
         except (KeyError, TypeError, AttributeError):
             raise ModelError(f"the server at {self.url} does not speak UM-Bridge 1.0") from None
-        if sum(ready._sizes) != len(setting.names):
+        if self.gradients and setting.fields:
+            raise ValueError("a server's gradients cannot be used with a random field; turn gradients off")
+        count = len(setting.names) + sum(one.size - one.modes for one in setting.fields.values())
+        if sum(ready._sizes) != count:
             raise ValueError(
                 f"the UM-Bridge model {self.name!r} takes {sum(ready._sizes)} inputs (sizes {ready._sizes}), "
-                f"but {len(setting.names)} are declared: {listing(setting.names)}"
+                f"but {count} are declared: {listing(setting.arguments)}"
             )
         return ready
 
     def __call__(self, x: Array, run: int) -> Any:
         if self._setting is None:
             raise TypeError("a UMBridge is not called directly: give it to dsht.learn")
-        values = iter(self._setting.coordinates(x).values())
+        named = self._setting.with_fields(self._setting.coordinates(x))
+        values = (
+            v
+            for name, part in named.items()
+            for v in (part.tolist() if name in self._setting.fields else [part])
+        )
         vectors = [[next(values) for _ in range(size)] for size in self._sizes]
         request = {"name": self.name, "input": vectors, "config": self.config}
         reply = self._client.compute("Evaluate", request)

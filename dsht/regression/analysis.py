@@ -24,7 +24,6 @@ from dsht.regression.pipeline.projection import projection
 from dsht.statistics.accuracy import (
     ACCURATE,
     USABLE,
-    accuracy_warnings,
     pooled_error,
     reported,
     variance_shares,
@@ -60,8 +59,8 @@ def analyse(
     tasks: Tasks,
     coarse: Terms | None = None,
     offered: Array | None = None,
-) -> tuple[Fitted, list[Note]]:
-    """The fit and all its warnings. `coarse` is a cheaper model, on the scale of the fit."""
+) -> tuple[Fitted, list[Note], Callable[[str], str]]:
+    """The fit, its warnings, and advice by output. `coarse` is a cheaper model, on the scale of the fit."""
     inputs, outputs, points = runs.inputs, runs.outputs, runs.points
     is_log, gradients = analysis.is_log(outputs), runs.gradients
     values = logarithms(runs.values, is_log)
@@ -111,11 +110,7 @@ def analyse(
         remedies |= {one.name: spread for name in names for one, _ in reported(outputs.only(name))}
     fitted = exponentiated(fitted, outputs, is_log, points)
     more = _more_runs(runs)
-    return fitted, [
-        *notes,
-        *suspects,
-        *accuracy_warnings(fitted, outputs, lambda name: remedies.get(name, more)),
-    ]
+    return fitted, [*notes, *suspects], lambda name: remedies.get(name, more)
 
 
 def _more_runs(runs: Observations) -> str:
@@ -155,4 +150,4 @@ def _projected(problem: Problem, chaos: Chaos, is_poor: Array) -> Chaos:
     if not len(poor) or not (terms := projection(problem.bases, problem.points, problem.values[:, poor])):
         return chaos
     parts = [(poor, terms), (others, chaos.terms.select(others))]
-    return replace(chaos, terms=Terms.side_by_side(parts, chaos.width).select().by_degree())
+    return replace(chaos, scores=Terms.side_by_side(parts, chaos.width).select().by_degree())

@@ -215,13 +215,13 @@ def regression(
         partial(_points_of, sample, runs),
         held_out,
     )
-    fitted, notes = analyse(
+    fitted, notes, remedy = analyse(
         observations, analysis, seed, Tasks(schedule, sample.checkpoints), coarse, offered
     )
     kinds = {"space-filling points": not added.all(), "runs made elsewhere": added.any()}
     method = ", and ".join(kind for kind, is_there in kinds.items() if is_there)
     validation = "Each run is predicted by a fit that did not see it (cross-validation)."
-    return Recovery(fitted, notes, len(runs), method, validation)
+    return Recovery(fitted, notes, len(runs), method, validation, remedy)
 
 
 def _own(runs: Runs) -> Array:

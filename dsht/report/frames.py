@@ -12,6 +12,7 @@ from dsht.statistics.series import Series, parts_of
 from dsht.surrogate import Outputs
 from dsht.tables.writing import distinct
 
+MOST_MULTIPLIED = 2**27  # numbers, up to which a dataset has a long field's coefficients and held-out runs
 NOT_ORTHONORMAL = (
     "The inputs are correlated, so the terms are not orthonormal: the coefficients give predictions, "
     "but not the mean, the variance or any index."
@@ -35,13 +36,11 @@ def index_columns(series: Series) -> dict[str, Array]:
 
 
 def _sobol(pandas: Any, series: Series) -> Any:
-    outputs, count = parts_of(series).outputs, len(series.input_names)
+    outputs, count = parts_of(series).outputs, len(names := series.sobol().names)
     if outputs.is_scalar:
-        index = pandas.Index(series.input_names, name="input")
+        index = pandas.Index(names, name="input")
     else:
-        index = pandas.MultiIndex.from_product(
-            [outputs.labels, series.input_names], names=["output", "input"]
-        )
+        index = pandas.MultiIndex.from_product([outputs.labels, names], names=["output", "input"])
     columns = {name: figure.reshape(count, -1).T.ravel() for name, figure in index_columns(series).items()}
     axes = {name: np.repeat(values, count) for name, values in _axes(outputs, [*columns, "input"]).items()}
     return pandas.DataFrame(columns | axes, index)
@@ -58,7 +57,7 @@ def _coefficients(pandas: Any, series: Series) -> Any:
     parts = parts_of(series)
     index = pandas.MultiIndex.from_arrays(list(series.indices.T), names=series.input_names)
     columns = pandas.Index(parts.coefficient_labels, name="output")
-    frame = pandas.DataFrame(parts.surrogate.latent.terms.coefficients, index, columns, copy=True)
+    frame = pandas.DataFrame(parts.outputs.blanked(parts.terms.coefficients), index, columns, copy=True)
     frame.attrs |= {"convention": NOT_ORTHONORMAL} if parts.inputs.correlation else {}
     return frame
 
@@ -85,7 +84,7 @@ def _axes(outputs: Outputs, taken: Iterable[str]) -> dict[str, Array]:
 def to_xarray(series: Series) -> Any:
     xarray = optional("xarray", "frames")
     sobol, (inputs, outputs, (surrogate, validation), record) = series.sobol(), parts_of(series)
-    figures = {
+    figures: dict[str, tuple[tuple[str, ...], Any]] = {
         "mean": ((), series.mean),
         "std": ((), series.std),
         "variance": ((), series.variance),
@@ -94,10 +93,14 @@ def to_xarray(series: Series) -> Any:
         "total": (("input",), sobol.total),
         "first_interval": (("bound", "input"), sobol.first_interval),
         "total_interval": (("bound", "input"), sobol.total_interval),
-        "coefficients": (("term",), series.coefficients),
-        "observed": (("held_out",), outputs.shaped(validation.observed)),
-        "predicted": (("held_out",), outputs.shaped(validation.predicted)),
     }
+    if (
+        not validation.loadings
+        or max(len(series.indices), len(validation)) * outputs.width <= MOST_MULTIPLIED
+    ):
+        figures |= {"coefficients": (("term",), series.coefficients)} if surrogate.is_expansion else {}
+        figures["observed"] = (("held_out",), outputs.shaped(validation.observed))
+        figures["predicted"] = (("held_out",), outputs.shaped(validation.predicted))
     if inputs.correlation:
         figures["shapley"] = (("input",), series.shapley())
     labels = outputs.shaped(np.array(outputs.labels))
@@ -106,14 +109,15 @@ def to_xarray(series: Series) -> Any:
     if labels.ndim == 1:
         last = list(axes) if series.axis else ["output"]
     variables = {name: ((*dims, *last), np.array(values)) for name, (dims, values) in figures.items()}
-    variables["indices"] = (("term", "input"), np.array(series.indices))
+    variables["indices"] = (("term", "coordinate" if inputs.fields else "input"), np.array(series.indices))
     if surrogate.is_log.any():
         variables["coefficients_of"] = (
             tuple(last),
             outputs.shaped(np.array(parts_of(series).coefficient_labels)),
         )
-    coordinates = {"input": list(series.input_names), "bound": ["low", "high"], "output": (last, labels)}
+    coordinates = {"input": list(sobol.names), "bound": ["low", "high"], "output": (last, labels)}
     coordinates |= {name: (last, values) for name, values in axes.items()}
+    coordinates |= {"coordinate": list(inputs.names)} if inputs.fields else {}
     attributes: dict[str, Any] = {"runs": record.done, "failed": len(series.failures)}
     attributes |= {"convention": NOT_ORTHONORMAL} if inputs.correlation else {}
     return xarray.Dataset(variables, coordinates, attributes | {"warnings": "\n".join(series.warnings)})

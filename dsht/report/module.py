@@ -17,7 +17,7 @@ from dsht.basis.marginal import Marginal
 from dsht.basis.recurrence import Recurrence
 from dsht.errors import warn
 from dsht.statistics.accuracy import pooled_error
-from dsht.surrogate import Parts
+from dsht.surrogate import Parts, Terms
 from dsht.version import __version__
 from dsht.wording import counted, number
 
@@ -29,15 +29,16 @@ _REACH, _PIECES, _MOST_PIECES, _DEGREE = 8, 64, 4000, 12
 
 def module_source(parts: Parts) -> Iterator[str]:
     """The module's text, in pieces. What cannot be exported is refused before the first is asked for."""
-    inputs, terms = parts.inputs, parts.surrogate.latent.terms
+    inputs, terms = parts.inputs, parts.terms
+    terms = terms._replace(coefficients=parts.outputs.blanked(terms.coefficients))
     scored: list[Marginal] = []
     degrees = np.abs(terms.indices).max(axis=0, initial=0).tolist()
     systems = [_system(*each, scored) for each in zip(inputs.names, inputs.bases, degrees, strict=True)]
-    return _source(parts, systems, [_score_pieces(marginal) for marginal in scored])
+    return _source(parts, terms, systems, [_score_pieces(marginal) for marginal in scored])
 
 
-def _source(parts: Parts, systems: list[dict[str, Any]], scores: list[Array]) -> Iterator[str]:
-    inputs, outputs, terms = parts.inputs, parts.outputs, parts.surrogate.latent.terms
+def _source(parts: Parts, terms: Terms, systems: list[dict[str, Any]], scores: list[Array]) -> Iterator[str]:
+    inputs, outputs = parts.inputs, parts.outputs
     code = files("dsht.report").joinpath("standalone.py").read_text(encoding="utf-8")
     yield _docstring("\n".join(_description(parts, bool(scores))))
     yield code[code.index("\nfrom ") : code.index(_DATA)] + _DATA
@@ -145,7 +146,7 @@ def _score_pieces(marginal: Marginal) -> Array:
 def _description(parts: Parts, has_scores: bool) -> Iterator[str]:
     inputs, outputs, fitted = parts.inputs, parts.outputs, parts.fitted
     terms, runs = (
-        counted(len(fitted.surrogate.latent.terms.indices), "term"),
+        counted(len(fitted.surrogate.latent.indices), "term"),
         counted(parts.record.done, "run"),
     )
     yield f"A surrogate of {terms} from {runs}, written by dsht {__version__}. It needs only NumPy.\n"
@@ -156,6 +157,8 @@ def _description(parts: Parts, has_scores: bool) -> Iterator[str]:
     yield "\nInputs, in the order of the columns:"
     for name, basis in zip(inputs.names, inputs.bases, strict=True):
         yield f"    {name}: {_range(basis)}"
+    for name, field in inputs.fields.items():
+        yield f"    {name}[0], … are the coordinates of {field}."
     for (one, other), value in inputs.correlation.items():
         yield f"    The normal scores of {one} and {other} had a correlation of {value:.3g}."
     yield "\nOutputs" + (", side by side on the last axis, each in C order:" if len(outputs) > 1 else ":")

@@ -111,16 +111,15 @@ def facts(series: Series) -> list[tuple[str, str]]:
 
 def inputs_table(series: Series) -> TextTable:
     highest = np.abs(series.indices).max(axis=0, initial=0)
-    rows = []
-    for name, basis, top in zip(
-        series.input_names[:MOST_INPUTS], parts_of(series).inputs.bases, highest, strict=False
-    ):
-        distribution, functions = _system(basis)
-        rows.append(
-            [shown(name), distribution, _usual_range(basis), functions, f"{basis.size:,}", f"{top:,}"]
-        )
+    inputs, rows = parts_of(series).inputs, []
+    for name, part in list(inputs.wholes.items())[:MOST_INPUTS]:
+        basis, top = inputs.bases[part.start], highest[part].max()
+        (distribution, functions), usual = _system(basis), _usual_range(basis)
+        if name in inputs.fields:
+            distribution, usual = str(inputs.fields[name]), ""
+        rows.append([shown(name), distribution, usual, functions, f"{basis.size:,}", f"{top:,}"])
     header = ["input", "distribution", "5% to 95%", "basis", "size", "highest index used"]
-    return TextTable("", header, rows, more(len(series.input_names) - len(rows), "input"))
+    return TextTable("", header, rows, more(len(inputs.wholes) - len(rows), "input"))
 
 
 def _usual_range(basis: Basis) -> str:

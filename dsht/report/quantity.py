@@ -7,6 +7,7 @@ import numpy as np
 
 from dsht.basis import Array
 from dsht.basis.choice import Label
+from dsht.mesh.geometry import has_map
 from dsht.statistics.accuracy import pooled_error, reported
 from dsht.statistics.series import Series, main_effect, parts_of, pooled_sobol
 from dsht.statistics.sobol import Sobol, shapley_effects
@@ -22,7 +23,9 @@ class Quantity:
         self.output: Output = self.parts.outputs.members[0]
         self.label, self.length, self.is_field = self.output.name, self.output.width, self.output.width > 1
         self.is_correlated = self.parts.inputs.bases.copula is not None
-        self.is_map = sum(size > 1 for size in self.output.shape) == 2
+        mesh = self.output.mesh
+        self.is_map = has_map(mesh) if mesh else sum(size > 1 for size in self.output.shape) == 2
+        self.coordinates = [part.start for part in self.parts.inputs.wholes.values()]  # of each whole input
 
     def entry(self, k: int) -> "Quantity":
         return Quantity(Series(self.parts.select(slice(k, k + 1), Outputs((self.output.entry(k),)))))
@@ -30,7 +33,7 @@ class Quantity:
     @cached_property
     def main_entry(self) -> "Quantity":
         """The entry of largest variance, which stands for a field where only one can be shown."""
-        return self.entry(int(np.argmax(self.series.std))) if self.output.shape else self
+        return self.entry(int(np.nanargmax(self.series.std))) if self.output.shape else self
 
     @cached_property
     def error(self) -> float:
@@ -44,12 +47,12 @@ class Quantity:
 
     @property
     def varies(self) -> bool:
-        return bool(np.any(self.series.std))
+        return bool(np.any(np.nan_to_num(self.series.std)))
 
     @property
     def moments(self) -> tuple[str, str]:
         """Mean and standard deviation as text; for a field, their ranges."""
-        mean, std = np.ravel(self.series.mean), np.ravel(self.series.std)
+        mean, std = (np.ravel(one)[~self.parts.outputs.masked] for one in (self.series.mean, self.series.std))
         if not self.is_field:
             spread = max(std[0], self.error * self.parts.validation.std[0])
             return beside(mean[0], spread), number(std[0])
@@ -73,8 +76,12 @@ class Quantity:
     @cached_property
     def ranking(self) -> list[int]:
         """The inputs that vary, by falling importance."""
-        bases = self.parts.inputs.bases
-        return [j for j in np.argsort(-self.importance, kind="stable").tolist() if bases[j].size > 1]
+        bases, order = self.parts.inputs.bases, np.argsort(-self.importance, kind="stable").tolist()
+        return [
+            j
+            for j in order
+            if bases[self.coordinates[j]].size > 1 or self.sobol.names[j] in self.parts.inputs.fields
+        ]
 
     @cached_property
     def label_means(self) -> dict[str, dict[Label, float]]:

@@ -109,7 +109,8 @@ def interactions_table(quantity: Quantity, most: int) -> TextTable:
 def labels_tables(quantity: Quantity, most: int, name_width: int = 200) -> list[TextTable]:
     """The output's mean for each label, of the `most` leading inputs that have labels."""
     inputs, tables = quantity.parts.inputs, []
-    leaders = [j for j in quantity.ranking if inputs.names[j] in quantity.label_means and quantity.varies]
+    ranked = (quantity.coordinates[j] for j in quantity.ranking)
+    leaders = [j for j in ranked if inputs.names[j] in quantity.label_means and quantity.varies]
     for j in leaders[:most]:
         name, means = shown(inputs.names[j], name_width), quantity.label_means[inputs.names[j]]
         rows = [
@@ -142,7 +143,10 @@ def extent(series: Series) -> str:
     failed = f" ({len(record.failures):,} failed)" if record.failures else ""
     runs = counted(record.total, "run")
     runs = runs if record.done == record.total else f"{record.done:,} of {runs}"
-    terms, inputs = counted(len(series.indices), "term"), counted(len(series.input_names), "input")
+    terms, inputs = (
+        counted(len(series.indices), "term"),
+        counted(len(parts_of(series).inputs.wholes), "input"),
+    )
     counts = {name: record.counts.get(name, record.done) for name in series.output_names}
     fewer = [f"{count:,} for {shown(name, 32)}" for name, count in counts.items() if count < record.done]
     line = f"{terms} in {inputs}, from {runs}{failed}"
@@ -152,6 +156,13 @@ def extent(series: Series) -> str:
         line += " and a coarse result"
     if record.design.get("kind") == "auto":
         line += f": {record.method}"
+    for name, field in list(parts_of(series).inputs.fields.items())[:MOST_CHOICES]:
+        line += f"; {shown(name, 32)} is {field}"
+    masks = [(one.name, one.masked) for one in parts_of(series).outputs if one.masked is not None]
+    for name, mask in masks[:MOST_CHOICES]:
+        line += f"; {mask.sum():,} entries of {shown(name, 32)} are NaN in every run, and stay so"
+    if reduced := record.made.get("reduced"):
+        line += f"; the figures are those of {shown(reduced, 100)}"
     if changed := record.made.get("changed inputs"):
         line += f"; under other distributions of {shown(changed, 100)}"
     if logs := [f"log({shown(name, 32)})" for name in parts_of(series).log_names]:

@@ -1,6 +1,7 @@
 """How accurate a fit is, and the warnings on that."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -13,7 +14,7 @@ ACCURATE = 0.01
 USABLE = 0.1
 EXACT = 1e-9  # a smaller error is rounding
 DECADES = 100  # by judgement: the ratio of largest to smallest value from which an output spans decades
-SHORTEST_FIELD = 9  # by judgement: a shorter array is more likely a few figures, each in units of its own
+MOST_COMPARED = 4096  # entries of a field, whose small values are compared with their predictions
 
 
 def reported(outputs: Outputs) -> list[tuple[Output, slice]]:
@@ -21,7 +22,7 @@ def reported(outputs: Outputs) -> list[tuple[Output, slice]]:
     found = []
     for output in outputs:
         columns = outputs.columns(output.name)
-        if output.width >= (2 if output.axis else SHORTEST_FIELD):
+        if output.is_field:
             found.append((output, columns))
         else:
             starts = enumerate(range(columns.start, columns.stop))
@@ -52,6 +53,13 @@ def pooled_error(fitted: Fitted) -> float:
     return float(fitted.errors[0] if len(fitted.errors) == 1 else np.sqrt(_unexplained(fitted).sum()))
 
 
+def beyond_held_out(fitted: Fitted) -> float:
+    """How many times the pooled error exceeds that of the held-out runs. Derived results keep that."""
+    surrogate, validation = fitted
+    held_out = pooled_error(Fitted(surrogate, replace(validation, errors=validation.held_out_errors)))
+    return max(pooled_error(fitted) / held_out, 1) if held_out > 0 else 1
+
+
 def weak_entries(fitted: Fitted) -> Array:
     """Which entries of a number or a field are not reliable. The verdict and the warning both ask here.
 
@@ -77,12 +85,13 @@ def accuracy_warnings(fitted: Fitted, outputs: Outputs, remedy: Callable[[str], 
     """`remedy` gives the advice for a poor fit, from the name of one of the `reported` outputs."""
     for name in outputs.names:
         whole = fitted.select(outputs.columns(name))
+        is_positive = _is_positive(whole)
         option = "log=True" if len(outputs) == 1 else f"log=[{name!r}]"
         use_log = f"fit the logarithm of the output, with {option} (`log` in [analysis]; `dsht fit --log`)"
         for output, columns in reported(outputs.only(name)):
-            own = whole.select(columns)
+            own = whole if output.is_field else whole.select(columns)
             weak, evidence = weak_entries(own), _lost_small_values(output, own)
-            log_may_help = _is_positive(whole) and _spans_decades(own)
+            log_may_help = is_positive and _spans_decades(own)
             if weak.any():
                 error, advice = pooled_error(own), remedy(output.name)
                 if log_may_help and not evidence:
@@ -111,14 +120,13 @@ def accuracy_warnings(fitted: Fitted, outputs: Outputs, remedy: Callable[[str], 
 
 def _is_positive(fitted: Fitted) -> bool:
     """Whether an output could be fitted with `log`, and is not yet."""
-    observed = fitted.validation.observed
-    return np.isrealobj(observed) and not fitted.surrogate.is_log.any() and bool((observed > 0).all())
+    is_plain = fitted.surrogate.latent.is_real and not fitted.surrogate.is_log.any()
+    return is_plain and bool((fitted.validation.extremes[0] > 0).all())
 
 
 def _spans_decades(fitted: Fitted) -> bool:
-    observed = fitted.validation.observed
-    wide = observed.max(axis=0, initial=0) / DECADES > observed.min(axis=0, initial=np.inf)
-    return bool(variance_shares(fitted)[wide].sum() >= 0.1)
+    low, high = fitted.validation.extremes
+    return bool(variance_shares(fitted)[high / DECADES > low].sum() >= 0.1)
 
 
 def _lost_small_values(output: Output, fitted: Fitted) -> str:
@@ -126,18 +134,24 @@ def _lost_small_values(output: Output, fitted: Fitted) -> str:
 
     `error` cannot show that, because it is measured against the standard deviation, which the large ones set.
     """
-    observed = fitted.validation.observed
-    if np.iscomplexobj(observed) or not len(observed) or fitted.surrogate.is_log.any():
+    validation = fitted.validation
+    if not fitted.surrogate.latent.is_real or not len(validation) or fitted.surrogate.is_log.any():
         return ""
-    low, high = np.fmin.reduce(observed), np.fmax.reduce(observed)
+    low, high = validation.extremes
     signs, shares = np.where(high > 0, 1, -1), variance_shares(fitted)
     smallest, largest = np.where(signs > 0, [low, high], [-high, -low])
     wide = np.flatnonzero((smallest >= 0) & (largest / DECADES > smallest) & (fitted.errors > EXACT))
     if not len(wide):
         return ""
+    if len(wide) > MOST_COMPARED:  # each stands for its neighbours
+        step = len(wide) // MOST_COMPARED + 1
+        shares[wide[::step]], wide = (
+            np.add.reduceat(shares[wide], np.arange(0, len(wide), step)),
+            wide[::step],
+        )
+    own = validation.take(wide)
     true, predicted = (
-        np.quantile(signs[wide] * table[:, wide], 0.05, axis=0)
-        for table in (observed, fitted.validation.predicted)
+        np.quantile(signs[wide] * table, 0.05, axis=0) for table in (own.observed, own.predicted)
     )
     # By judgement: wrong by a factor of 2, at entries that hold a tenth of the variance.
     lost = (true > 0) & ((predicted < true / 2) | (predicted > 2 * true))

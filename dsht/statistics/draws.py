@@ -7,10 +7,12 @@ import numpy as np
 
 from dsht.basis import Array
 from dsht.basis.linalg import batches
-from dsht.surrogate import Parts
+from dsht.surrogate import Loadings, Parts
 
 HELD_VALUES = 2**24  # 128 MB. A quantile needs all of one output's samples at once, so this limits them.
 FARTHEST = 8.2  # the normal score of 1 - 1e-16, the last float below 1
+# A surrogate that is no expansion is taken to stay within so many times its range at so many points.
+BEYOND_REACH, PROBES = 1000, 1000
 
 
 class Draws:
@@ -22,18 +24,30 @@ class Draws:
     """
 
     def __init__(self, parts: Parts, samples: int, seed: int) -> None:
-        chaos = parts.surrogate.latent
+        surrogate = parts.surrogate.for_sampling
+        chaos = surrogate.latent
         self._used = chaos.bases.with_partners(chaos.used).tolist() or [0]
         self._bases = chaos.bases.subset(self._used)
-        self._surrogate = parts.surrogate.with_latent(chaos.on(self._bases, self._used))
+        self._surrogate = surrogate.with_latent(chaos.on(self._bases, self._used))
         self.parts, self.samples, self.seed, self.dimensions = parts, samples, seed, len(self._used)
-        self.centre = chaos.terms.mean.real
+
+    @cached_property
+    def _probed(self) -> Array:
+        return self._surrogate.predict(self._bases.draw(np.random.default_rng(0), PROBES))
+
+    @cached_property
+    def centre(self) -> Array:
+        return (
+            self._surrogate.latent.constant.real
+            if self._surrogate.is_expansion
+            else self._probed.mean(axis=0)
+        )
 
     def _batches(self, columns: slice) -> Iterator[tuple[slice, Array]]:
         """Rows, and their values `(columns, rows)`."""
         streams = [np.random.default_rng([self.seed, j]) for j in self._used]
         surrogate = self._surrogate.select(columns)
-        for rows in batches(self.samples, max(self.dimensions, surrogate.latent.width)):
+        for rows in batches(self.samples, max(self.dimensions, surrogate.width)):
             u = np.array([stream.random(rows.stop - rows.start) for stream in streams])
             yield rows, surrogate.predict(self._bases.quantile(np.maximum(u.T, 2.0**-53))).T
 
@@ -55,7 +69,11 @@ class Draws:
 
         u = ndtr(np.clip(scores, -FARTHEST, FARTHEST))
         points = self._bases.quantile(u.reshape(-1, self.dimensions)).reshape(u.shape)
-        own = (self._surrogate.latent.terms.select(k).varying for k in columns[:, None])
+        parts = [self._surrogate.select(slice(k, k + 1)) for k in columns.tolist()]
+        if not self._surrogate.is_expansion:
+            values = [one.predict(x)[:, 0] for x, one in zip(points, parts, strict=True)]
+            return np.array(values) - self.centre[columns, None]
+        own = (one.latent.terms.varying for one in parts)
         return np.array(
             [self._bases.combine(x, *terms)[:, 0].real for x, terms in zip(points, own, strict=True)]
         )
@@ -65,13 +83,21 @@ class Draws:
         """For each column, how far from its centre it can be at most, if every term is at its largest."""
         from scipy.special import ndtr
 
-        u = np.tile(ndtr(np.linspace(-FARTHEST, FARTHEST, 401))[:, None], self.dimensions)
-        points, terms = self._bases.marginal_quantile(u), self._surrogate.latent.terms.varying
+        if not self._surrogate.is_expansion:
+            return BEYOND_REACH * np.ptp(self._probed, axis=0)
+        u, chaos = (
+            np.tile(ndtr(np.linspace(-FARTHEST, FARTHEST, 401))[:, None], self.dimensions),
+            self._surrogate.latent,
+        )
+        points, terms = self._bases.marginal_quantile(u), chaos.scores.varying
         peaks = np.ones(len(terms.indices))
         for basis, x, entries in zip(self._bases, points.T, terms.indices.T, strict=True):
             distinct, which = np.unique(np.append(0, entries), return_inverse=True)
             peaks *= np.abs(basis.evaluate(x, distinct)).max(axis=0)[which[1:]]
-        return 1.1 * peaks @ np.abs(terms.coefficients)  # with a margin for peaks between those points
+        sizes = Loadings(
+            tuple(block._replace(matrix=np.abs(block.matrix)) for block in chaos.loadings.blocks)
+        )
+        return 1.1 * sizes(peaks @ np.abs(terms.coefficients))  # with a margin for peaks between those points
 
     def quantile(self, q: Array) -> Array:
         """`(len(q), columns)`."""

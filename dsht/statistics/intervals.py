@@ -22,7 +22,7 @@ from dsht.basis.linalg import batches, row_squares
 from dsht.errors import finite_number, listing
 from dsht.inputs import Inputs
 from dsht.statistics.accuracy import EXACT
-from dsht.surrogate import Parts, Validation
+from dsht.surrogate import Chaos, Output, Outputs, Parts, Validation
 from dsht.surrogate.scaling import LAST_BITS
 
 FAR_TAIL = 1e-6  # where an input has no bound, its range ends with this probability beyond
@@ -44,40 +44,49 @@ class Intervals:
         if not 0 < (level := finite_number("level", level)) < 1:
             raise ValueError(f"level ({level:g}) must be above 0 and below 1, such as 0.95")
         probes = parts.inputs.bases.draw(np.random.default_rng(0), PROBES)
-        self._outputs = {name: _Output(parts.only(name), level, probes) for name in parts.outputs.names}
+        self._outputs = {name: _pieces(parts.only(name), level, probes) for name in parts.outputs.names}
         self.warnings = list(self._warnings(level))
 
     def __call__(self, points: Array) -> Array:
         """`(2, runs, width)`: lower and upper ends."""
-        return np.concatenate([output.ends(points) for output in self._outputs.values()], axis=2)
+        return np.concatenate([one.ends(points) for own in self._outputs.values() for one in own], axis=2)
 
     def _warnings(self, level: float) -> Iterator[str]:
         needed, outputs = math.ceil(round(level / (1 - level), 6)), self._outputs.items()
-        inexact = [
-            (name, one.validation) for name, one in outputs if not (one.validation.errors <= EXACT).all()
-        ]
-        if few := [
-            f"{name} has {len(own.observed):,}" for name, own in inexact if len(own.observed) < needed
-        ]:
+        inexact = {name: len(one.validation) for name, own in outputs for one in own if not one.is_exact}
+        if few := [f"{name} has {count:,}" for name, count in inexact.items() if count < needed]:
             yield (
                 f"too few held-out runs for intervals at level {level:.10g}: that takes {needed:,}, and "
                 f"{listing(few)}. The ends are extrapolated from their residuals; lower the level or add runs"
             )
-        if unknown := [name for name, one in outputs if one.is_unknown.any()]:
+        if unknown := [name for name, own in outputs if any(one.is_unknown.any() for one in own)]:
             yield (
                 f"the runs cannot tell how large the error of {listing(unknown)} is away from them, so the "
                 "intervals are a guess; add runs that are spread over the inputs' whole distribution"
             )
 
 
-class _Output:
-    """Half-widths for one output's columns, on the surrogate's latent scale."""
+def _pieces(parts: Parts, level: float, probes: Array) -> list["_Columns"]:
+    """One output's columns, a few at a time if it has loadings."""
+    sizes = _term_sizes(parts.surrogate.latent, probes)
+    if not parts.validation.loadings:
+        return [_Columns(parts, level, probes, sizes)]
+    some = batches(parts.outputs.width, len(parts.validation) // 4)
+    return [
+        _Columns(parts.select(one, Outputs((Output("y", (one.stop - one.start,)),))), level, probes, sizes)
+        for one in some
+    ]
 
-    def __init__(self, parts: Parts, level: float, probes: Array) -> None:
-        self._surrogate, validation = parts.fitted
+
+class _Columns:
+    """Half-widths for some of one output's columns, on the surrogate's latent scale."""
+
+    def __init__(self, parts: Parts, level: float, probes: Array, sizes: Array) -> None:
+        (self._surrogate, validation), chaos = parts.fitted, parts.surrogate.latent
         observed, predicted = map(self._surrogate.to_latent, (validation.observed, validation.predicted))
         latent = Validation(observed, predicted, validation.errors)
         self.validation, self.is_unknown = validation, validation.is_unknown
+        self.is_exact = (validation.errors <= EXACT).all()
         if "changed inputs" in parts.record.made:  # `error` is then a share of a new, often smaller, spread
             new, old = self._surrogate.predict(probes).std(axis=0), validation.std
             ratio = np.divide(new, old, out=np.ones(len(old)), where=(EXACT * old < new) & (new < old))
@@ -85,32 +94,24 @@ class _Output:
             self.is_unknown = self.is_unknown & (validation.extrapolation_errors > validation.held_out_errors)
         # On the latent scale, the extrapolation error keeps its ratio to the held-out error.
         held_out = validation.held_out_errors
-        ratio = np.where(
-            (held_out > EXACT) & ~self.is_unknown, latent.held_out_errors / held_out.clip(EXACT), 1
-        )
-        self._std = np.maximum(latent.std, self._surrogate.latent.coefficient_std)
+        is_scaled = (held_out > EXACT) & ~self.is_unknown & self._surrogate.is_log
+        ratio = np.where(is_scaled, latent.held_out_errors / held_out.clip(EXACT), 1)
+        self._std = np.maximum(latent.std, chaos.coefficient_std if self._surrogate.is_expansion else 0)
         normal = -NormalDist().inv_cdf((1 - level) / 2)
         self._extrapolation = normal * validation.extrapolation_errors * ratio * self._std
         self._conformal = _conformal_quantile(np.abs(observed - predicted), level)
+        self._conformal = np.hypot(self._conformal, normal * validation.truncation)
         if len(residuals := _own_residuals(parts)):
             own = _conformal_quantile(residuals, level)
             self._conformal = np.maximum(own, OWN_WEIGHT * own + (1 - OWN_WEIGHT) * self._conformal)
-        sizes = np.concatenate([sizes for _, _, sizes in self._terms(probes)])
         self._typical = np.sqrt(np.mean(sizes**4))
         self._largest = np.quantile(sizes, 1 - 1 / (len(observed) + 2))  # as at any held-out run
 
-    def _terms(self, points: Array) -> Iterator[tuple[slice, Array, Array]]:
-        """By batch: the rows, the terms' values, and the RMS of those and the constant, which is about 1."""
-        chaos = self._surrogate.latent
-        indices, constant = chaos.terms.indices, int(chaos.terms.indices.any(axis=1).all())
-        for rows in batches(len(points), len(indices) + chaos.width):
-            matrix = chaos.bases.matrix(points[rows], indices)
-            yield rows, matrix, np.sqrt((row_squares(matrix) + constant) / (len(indices) + constant))
-
     def ends(self, points: Array) -> Array:
         ends = np.empty((2, len(points), len(self._std)))
-        for rows, matrix, sizes in self._terms(points):
-            centre, size = (matrix @ self._surrogate.latent.terms.coefficients).real, sizes[:, None]
+        sizes = _term_sizes(self._surrogate.latent, points)
+        for rows in batches(len(points), len(self._std)):
+            centre, size = self._surrogate.predict_latent(points[rows]), sizes[rows, None]
             half = np.maximum(
                 self._conformal * np.maximum(size / self._largest, 1),
                 self._extrapolation * np.maximum(size**2 / self._typical, self.is_unknown),
@@ -120,13 +121,21 @@ class _Output:
         return ends
 
 
+def _term_sizes(chaos: Chaos, points: Array) -> Array:
+    """At each point, the RMS of the terms and the constant, which is about 1."""
+    indices, constant, squares = chaos.indices, int(chaos.indices.any(axis=1).all()), np.empty(len(points))
+    for rows in batches(len(points), len(indices)):
+        squares[rows] = row_squares(chaos.bases.matrix(points[rows], indices))
+    return np.sqrt((squares + constant) / (len(indices) + constant))
+
+
 def _own_residuals(parts: Parts) -> Array:
     """Their sizes on the latent scale, at the scattered runs that one output was fitted to, if any."""
     if (runs := parts.record.runs) is None:
         return np.zeros((0, parts.outputs.width))
     rows = np.flatnonzero(np.isfinite(runs.values).all(axis=1))
     rows, surrogate = rows[:: len(rows) // MOST_RUNS + 1], parts.surrogate
-    return np.abs(surrogate.to_latent(runs.values[rows]) - surrogate.latent.predict(runs.points[rows]))
+    return np.abs(surrogate.to_latent(runs.values[rows]) - surrogate.predict_latent(runs.points[rows]))
 
 
 def _conformal_quantile(residuals: Array, level: float) -> Array:

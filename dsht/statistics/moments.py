@@ -7,28 +7,50 @@ from typing import Any
 
 import numpy as np
 
-from dsht.statistics.decomposition import Decomposition, Integrated, Orthonormal
+from dsht.basis import Array
+from dsht.mesh.mesh import digest_of
+from dsht.statistics.decomposition import Decomposition, Grouped, Integrated, Orthonormal
 from dsht.statistics.integration.dependent import DependentIntegral
 from dsht.statistics.integration.exponential import exponential_integral
+from dsht.statistics.integration.sampled import Sampled
 from dsht.surrogate import Chaos, Note, Outputs, Surrogate
 
 # Columns that share their points.
 DEPENDENT_COLUMNS, EXPONENTIAL_COLUMNS = 256, 64
+MOST_BLOCKS = 4  # of those, in a field with loadings. A longer one is sampled,
+SAMPLED_VALUES = 2**20  # so many entries times inputs at a time
 UNCERTAIN = 0.03  # by judgement: the relative integration error of a variance from which there is a warning
 
 
-def decompositions(surrogate: Surrogate, outputs: Outputs) -> Iterator[Decomposition]:
-    """For all columns in turn. An output has the same figures alone as beside others."""
-    if not surrogate.is_log.any() and not _is_dependent(surrogate.latent):
-        yield Orthonormal(surrogate.latent)
+def decompositions(
+    surrogate: Surrogate, outputs: Outputs, owners: Array | None = None
+) -> Iterator[Decomposition]:
+    """For all columns in turn. An output has the same figures alone as beside others.
+
+    `owners` has the number of each coordinate's input, if some inputs have several.
+    """
+    chaos = surrogate.latent
+    if _is_plain(surrogate):
+        yield Orthonormal(chaos, owners)
     elif len(outputs) > 1:
         for name in outputs.names:
-            yield from decompositions(surrogate.select(outputs.columns(name)), outputs.only(name))
+            yield from decompositions(surrogate.select(outputs.columns(name)), outputs.only(name), owners)
     else:
-        step = DEPENDENT_COLUMNS if _is_dependent(surrogate.latent) else EXPONENTIAL_COLUMNS
+        step = DEPENDENT_COLUMNS if _is_dependent(chaos) else EXPONENTIAL_COLUMNS
+        if chaos.loadings and outputs.width > MOST_BLOCKS * step:
+            step = SAMPLED_VALUES // (len(chaos.bases) if owners is None else owners.max() + 1)
         starts = range(0, outputs.width, step)
         for start in starts:
-            yield _remembered(_Block.of(surrogate.select(slice(start, start + step))), len(starts))
+            own = surrogate.select(slice(start, start + step))
+            if _is_plain(own):
+                yield Orthonormal(own.latent, owners)
+            else:
+                found = _remembered(_Block.of(own), len(starts))
+                yield found if owners is None else Grouped(found, owners)
+
+
+def _is_plain(surrogate: Surrogate) -> bool:
+    return surrogate.is_expansion and not surrogate.is_log.any() and not _is_dependent(surrogate.latent)
 
 
 def _is_dependent(chaos: Chaos) -> bool:
@@ -44,21 +66,24 @@ class _Block:
 
     @classmethod
     def of(cls, surrogate: Surrogate) -> "_Block":
-        arrays = ((array.shape, array.tobytes()) for array in surrogate.describe().values())
-        return cls((surrogate.latent.bases, surrogate.latent.is_real, *arrays), surrogate)
+        arrays = digest_of(*surrogate.describe().values())
+        return cls((surrogate.latent.bases, surrogate.latent.is_real, arrays), surrogate)
 
 
 @lru_cache(maxsize=64)  # a summary, a report and JSON each take a result apart, and ask for the same figures
-def _remembered(block: _Block, blocks: int) -> Decomposition:
+def _remembered(block: _Block, blocks: int) -> Integrated:
     """`blocks` is how many of them share the work of one output."""
-    chaos, is_log = block.surrogate.latent, bool(block.surrogate.is_log.any())
+    surrogate, chaos = block.surrogate, block.surrogate.latent
+    if not surrogate.is_expansion or surrogate.width > DEPENDENT_COLUMNS:
+        return Sampled(surrogate, blocks)
     if _is_dependent(chaos):
-        return DependentIntegral(chaos, is_log, blocks)
-    return exponential_integral(chaos) if is_log else Orthonormal(chaos)
+        return DependentIntegral(chaos, bool(surrogate.is_log.any()), blocks)
+    return exponential_integral(chaos)
 
 
 def moment_warnings(surrogate: Surrogate, outputs: Outputs) -> Iterator[Note]:
-    for name in outputs.names if surrogate.is_log.any() or surrogate.latent.bases.copula else ():
+    is_integrated = surrogate.is_log.any() or surrogate.latent.bases.copula or not surrogate.is_expansion
+    for name in outputs.names if is_integrated else ():
         own = surrogate.select(outputs.columns(name))
         found = [one for one in decompositions(own, outputs.only(name)) if isinstance(one, Integrated)]
         remedy = "Quantiles and predictions are not affected; bound the inputs"

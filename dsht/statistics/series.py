@@ -12,6 +12,7 @@ from dsht.errors import warn, whole_number
 from dsht.inputs import Inputs
 from dsht.statistics.accuracy import pooled_error
 from dsht.statistics.decomposition import Decomposition
+from dsht.statistics.derived import at_entries, reduced
 from dsht.statistics.draws import HELD_VALUES, Draws
 from dsht.statistics.intervals import Intervals, range_warnings
 from dsht.statistics.moments import decompositions
@@ -36,7 +37,7 @@ class Series:
     _parts: Parts
 
     def __post_init__(self) -> None:
-        for array in (*self._surrogate.latent.terms, self._parts.validation.errors):
+        for array in (*self._surrogate.latent.scores, self._parts.validation.errors):
             array.flags.writeable = False
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -73,15 +74,16 @@ class Series:
     @property
     def indices(self) -> Array:
         """`(terms, inputs)`: frequencies or degrees."""
-        return self._surrogate.latent.terms.indices
+        return self._surrogate.latent.indices
 
     @property
     def coefficients(self) -> Array:
         """`(terms,)`, of orthonormal functions. For an output that was fitted with `log`, those of log y.
 
         If the inputs are correlated, the functions are not orthonormal, and give predictions only.
+        A long field is kept as scores times loadings, and is multiplied out at each call.
         """
-        return self._outputs.shaped(self._surrogate.latent.terms.coefficients)
+        return self._outputs.shaped(self._parts.terms.coefficients)
 
     @property
     def error(self) -> Any:
@@ -112,7 +114,12 @@ class Series:
 
     def _per_point(self, given: Any, values: Array) -> Any:
         """Without the axis of runs, if one point was given without it."""
-        dimensions = max(map(np.ndim, given.values())) + 1 if isinstance(given, Mapping) else np.ndim(given)
+        if isinstance(given, Mapping):  # a random field has a dimension of its own
+            dimensions = max(
+                np.ndim(part) + (name not in self._inputs.fields) for name, part in given.items()
+            )
+        else:
+            dimensions = np.ndim(given)
         single = dimensions < 2 and len(values) == 1
         return self._outputs.shaped(values[0] if single else values)
 
@@ -132,7 +139,7 @@ class Series:
 
     @cached_property
     def _blocks(self) -> list[Decomposition]:
-        return list(decompositions(self._surrogate, self._outputs))
+        return list(decompositions(self._surrogate, self._outputs, self._inputs.owners))
 
     @property
     def mean(self) -> Any:
@@ -168,7 +175,21 @@ class Series:
 
         `inputs` is a dict, or a `Correlated` of one. Where no run lies, it warns and raises `error`.
         """
-        result = type(self)(under(self._parts, inputs))
+        return self._derived(under(self._parts, inputs))
+
+    def reduce(self, how: str) -> Self:
+        """The "max", "min", "absmax", "mean" or "rms" of each array's entries, with its own `error`.
+
+        It is taken from the fitted field, which is far more accurate than a fit of the peak itself.
+        """
+        return self._derived(reduced(self._parts, how))
+
+    def at(self, entries: Any) -> Self:
+        """Some entries of an array: a number or a tuple of indices, or a list of those."""
+        return self._derived(at_entries(self._parts, entries))
+
+    def _derived(self, parts: Parts) -> Self:
+        result = type(self)(parts)
         for note in (note for note in result.warnings if note not in self.warnings):
             warn(note)
         return result
@@ -216,12 +237,12 @@ def parts_of(series: Series) -> Parts:
 
 def pooled_sobol(series: Series) -> Sobol:
     """One set of indices for all entries, each weighted by its variance: aggregated Sobol indices."""
-    sobol, peak = series.sobol(), np.ravel(series.std)
+    sobol, peak = series.sobol(), np.nan_to_num(np.ravel(series.std))
     weights = (peak / (peak.max() or 1)) ** 2
     error = np.fmin(pooled_error(series._parts.fitted), 1) if peak.any() else np.nan
     return pooled(sobol, weights / (weights.sum() or 1), error)
 
 
 def main_effect(series: Series, j: int, x: Array) -> Array:
-    """E[y | input j] of a single number, at the values `x`."""
+    """E[y | coordinate j] of a single number, at the values `x`."""
     return series._blocks[0].main_effect(j, x)

@@ -51,7 +51,8 @@ class Sobol:
 
     @property
     def names(self) -> tuple[str, ...]:
-        return self._inputs.names
+        """Of the inputs. A random field is one."""
+        return self._inputs.whole_names
 
     def _columns(self, tables: Iterable[Array]) -> Array:
         """One figure from a table for each block."""
@@ -104,7 +105,7 @@ class Sobol:
         """The indices of several inputs taken as one, given by name or position."""
         members = [inputs] if isinstance(inputs, str) else inputs
         inside = np.zeros(len(self.names), bool)
-        inside[[self._inputs.position(which) for which in members]] = True
+        inside[[self._inputs.whole_position(which) for which in members]] = True
         first, total = self._columns(block.group(inside) for block in self._blocks)
         return Group(first, total, self._interval(first), self._interval(total))
 

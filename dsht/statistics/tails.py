@@ -154,12 +154,12 @@ def support_warnings(parts: Parts, levels: Array, tails: Array, upper: Array) ->
     counts = np.repeat([record.counts.get(n, record.done) for n in parts.outputs.names], parts.outputs.widths)
     for output, columns in reported(parts.outputs):
         fitted = parts.fitted.select(columns)
-        errors, seen, name = np.fmin(fitted.errors, 1), fitted.validation.observed, shown(output.name, 40)
+        errors, seen, name = np.fmin(fitted.errors, 1), fitted.validation, shown(output.name, 40)
         inexact = (errors > EXACT) & ((errors <= USABLE) | weak_entries(fitted))
         if not inexact.any() or not len(seen):
             continue
         chances, signs = tails[:, columns], np.where(upper[:, columns], 1, -1)
-        extreme = np.where(signs > 0, np.fmax.reduce(seen), -np.fmin.reduce(seen))
+        extreme = np.where(signs > 0, seen.extremes[1], -seen.extremes[0])
         beyond = signs * levels[:, columns] > extreme
         # Where 7 runs are expected, none comes once in 1,000 times. A change of sign that no run
         # has, and that the error can explain, is suspect at any probability.

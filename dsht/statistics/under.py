@@ -8,14 +8,14 @@ import numpy as np
 
 from dsht.basis import Array, Basis, Choice, Fixed, Product
 from dsht.basis.copula import Copula
-from dsht.basis.linalg import root_mean_square, row_squares
+from dsht.basis.linalg import batches, root_mean_square, row_squares
 from dsht.errors import listing
 from dsht.inputs import Correlated, Inputs
 from dsht.inputs.declared import as_basis
 from dsht.statistics.accuracy import EXACT, USABLE, accuracy_warnings
 from dsht.statistics.integration.tail_rule import nodes_for
 from dsht.statistics.moments import moment_warnings
-from dsht.surrogate import Chaos, Fitted, Note, Parts, Terms
+from dsht.surrogate import Fitted, Note, Parts, Surrogate, Terms
 
 SIZES = (41, 21)  # polynomials of a bounded and an unbounded distribution, unless the terms need more
 PROBES = 4000  # points at which old and new are compared
@@ -33,20 +33,25 @@ def under(parts: Parts, given: Any) -> Parts:
     """The new warnings come after the old ones."""
     old, (surrogate, validation), record = parts.inputs, parts.fitted, parts.record
     new, named = _changed(parts, given)
-    terms = surrogate.latent.terms
+    terms = surrogate.latent.scores
     for j in named:
         try:
             terms = reprojected(terms, j, old.bases[j], new.bases[j])
         except ValueError as error:
             raise ValueError(f"input {old.names[j]!r}: {error}") from None
-    moved = surrogate.with_latent(Chaos(new.bases, terms, parts.is_real))
+    moved = surrogate.with_latent(replace(surrogate.latent, bases=new.bases, scores=terms))
     count = int(np.clip(MOST_PROBED // max(len(old), parts.outputs.width), 500, PROBES))
     before, probes = (one.bases.draw(np.random.default_rng(0), count) for one in (old, new))
     after = probes.copy()
     for j in named:
         after[:, j] = in_coordinates(probes[:, j], new.bases[j], old.bases[j])
-    errors = _errors(
-        surrogate.predict(before), surrogate.predict(after), moved.predict(probes), validation.errors
+    errors = np.concatenate(
+        [
+            _errors(
+                surrogate.select(part), moved.select(part), before, after, probes, validation.errors[part]
+            )
+            for part in batches(parts.outputs.width, count // 4)
+        ]
     )
     share, blamed = _beyond_runs(parts, before, after, named)
     fitted, notes = Fitted(moved, validation.at_least(np.maximum(errors, np.sqrt(share)))), []
@@ -92,11 +97,16 @@ def _changed(parts: Parts, given: Any) -> tuple[Inputs, list[int]]:
         raise TypeError(
             f"give a dict of the inputs that change, or a list of all {len(old)}, not {given!r:.200}"
         )
+    for name in given.keys() & old.fields.keys():
+        raise ValueError(
+            f"input {name!r} is a random field, whose modes the terms depend on, so it cannot be replaced; "
+            f"give distributions or values for its modes, such as '{name}[0]', or learn the model again"
+        )
     named, bases = [old.position(name) for name in given], list(old.bases)
     for j, entry in zip(named, given.values(), strict=True):
         try:
             bases[j] = _system(
-                entry, bases[j], int(np.abs(parts.surrogate.latent.terms.indices[:, j]).max(initial=0))
+                entry, bases[j], int(np.abs(parts.surrogate.latent.indices[:, j]).max(initial=0))
             )
         except (TypeError, ValueError) as error:
             kind = TypeError if isinstance(error, TypeError) else ValueError
@@ -129,8 +139,14 @@ def _system(entry: Any, old: Basis, highest: int) -> Basis:
     return new
 
 
-def _errors(before: Array, after: Array, moved: Array, errors: Array) -> Array:
-    """The old error in the output's units, and what the new systems lose, over the new standard deviation."""
+def _errors(
+    was: Surrogate, now: Surrogate, before: Array, after: Array, moved: Array, errors: Array
+) -> Array:
+    """The old error in the output's units, and what the new systems lose, over the new standard deviation.
+
+    The points are from the old distribution, and from the new one in the old and in the new coordinates.
+    """
+    before, after, moved = was.predict(before), was.predict(after), now.predict(moved)
     known = np.isfinite(after).all(axis=1)
     old, new = (root_mean_square(values - values.mean(axis=0)) for values in (before, after[known]))
     miss = np.hypot(errors * old, root_mean_square((after - moved)[known]))

@@ -8,6 +8,7 @@ inside the chunks and outside the array's shape. So it is written with its row, 
 import hashlib
 import json
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -79,10 +80,17 @@ class ArraySpec:
     def chunk_name(self, chunk: int) -> str:
         return f"{self.name}/c.{chunk}" + ".0" * (len(self.shape) - 1)
 
-    def slabs(self) -> list[tuple[int, int]]:
-        """The rows in *slabs*: ranges of whole chunks, of about CHUNK_BYTES each."""
-        step = self.rows * max(1, most_rows(math.prod(self.shape[1:])) // self.rows)
-        return [(start, min(start + step, self.shape[0])) for start in range(0, self.shape[0], step)]
+    @property
+    def slab(self) -> int:
+        """The rows of a *slab*: whole chunks, of about CHUNK_BYTES together."""
+        return self.rows * max(1, most_rows(math.prod(self.shape[1:])) // self.rows)
+
+    def slabs(self, chunks: Iterable[int] | None = None) -> list[tuple[int, int]]:
+        """The start and stop of each, or of those that hold any of some `chunks`."""
+        starts: Iterable[int] = range(0, self.shape[0], self.slab)
+        if chunks is not None:
+            starts = sorted({chunk * self.rows // self.slab * self.slab for chunk in chunks})
+        return [(start, min(start + self.slab, self.shape[0])) for start in starts if start < self.shape[0]]
 
     def metadata(self) -> dict[str, Any]:
         """Zarr's metadata in full, so that neither Zarr's defaults nor the user's settings affect it."""
@@ -138,8 +146,15 @@ def write(storage: Storage, spec: ArraySpec, start: int, rows: Array) -> None:
     if spec.seal:
         rows = rows.astype(_TYPES[spec.kind][0], copy=False)
         rows = np.column_stack([rows, _seals(spec, start, rows)])
-    if rows.size:
-        storage.request(lambda: _open(storage, spec).__setitem__(slice(start, start + len(rows)), rows))
+    for part in _by_slabs(spec, start, start + len(rows)) if rows.size else ():
+        own = rows[part.start - start : part.stop - start]
+        storage.request(lambda part=part, own=own: _open(storage, spec).__setitem__(part, own))
+
+
+def _by_slabs(spec: ArraySpec, start: int, stop: int) -> list[slice]:
+    """Zarr would hold copies of all the chunks of one request."""
+    step = 2 * spec.slab
+    return [slice(max(k, start), min(k + step, stop)) for k in range(start - start % step, stop, step)]
 
 
 def read(
@@ -147,6 +162,12 @@ def read(
 ) -> tuple[Array, list[int]]:
     """Rows, with the fill value wherever a chunk is damaged, and the numbers of such chunks."""
     stop = spec.shape[0] if stop is None else stop
+    if len(parts := _by_slabs(spec, start, stop)) > 1 and spec.kind != "T":
+        rows, damaged = np.empty((stop - start, *spec.shape[1:]), _TYPES[spec.kind][0]), []
+        for part in parts:
+            rows[part.start - start : part.stop - start], more = read(storage, spec, part.start, part.stop)
+            damaged += more
+        return rows, damaged
     rows, damaged = storage.request(lambda: _read_around_damage(_open(storage, spec), spec.rows, start, stop))
     if not spec.seal:
         return rows, damaged
@@ -157,6 +178,31 @@ def read(
     for chunk in chunks:
         rows[max(chunk * spec.rows - start, 0) : (chunk + 1) * spec.rows - start] = np.nan
     return rows, damaged + chunks
+
+
+def read_strip(storage: Storage, spec: ArraySpec, rows: Array, columns: slice) -> Array:
+    """A few columns of long rows, as byte ranges of their chunks, which are not compressed.
+
+    Checksums cover whole chunks, so this relies on their having been verified as the store was opened.
+    """
+    if not storage.is_persistent:
+        return _open(storage, spec)[rows, columns]
+    kind = np.dtype(_TYPES[spec.kind][0]).newbyteorder("<")
+    strip = np.full((len(rows), columns.stop - columns.start), np.nan, kind)
+    for row, (chunk, place) in zip(strip, (divmod(run, spec.rows) for run in rows.tolist()), strict=True):
+        start = (place * spec.chunk_shape[1] + columns.start) * kind.itemsize
+        if (
+            len(found := storage.read_range(spec.chunk_name(chunk), start, start + row.nbytes) or b"")
+            == row.nbytes
+        ):
+            row[:] = np.frombuffer(found, kind)
+    return strip
+
+
+def stored_chunks(storage: Storage, spec: ArraySpec) -> list[int] | None:
+    """The numbers of those that were written. None in memory, which has no chunks."""
+    numbers = (name.split(".")[1] for name in storage.names(spec.name) if name.startswith("c."))
+    return [int(number) for number in numbers if number.isdecimal()] if storage.is_persistent else None
 
 
 def digest(*arrays: Array) -> str:

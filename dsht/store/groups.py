@@ -9,9 +9,10 @@ from dsht.errors import StoreError, listing
 from dsht.store.access.outage import UnreachableStoreError
 from dsht.store.access.storage import Storage
 
-FORMAT = 2
+FORMAT = 3
 METADATA = "zarr.json"
 JOURNAL = "journal"  # its attributes are a second copy of a campaign's header
+GEOMETRY = "geometry"  # meshes and random fields' modes, which are written before a header refers to them
 
 
 class Damaged(StoreError):
@@ -84,7 +85,7 @@ def _require_empty(storage: Storage) -> dict[str, Any] | None:
     journal = storage.names(JOURNAL) if JOURNAL in names else []
     if METADATA in journal or {"indices", "coefficients", "errors"} <= set(names):
         raise Damaged(f"{METADATA}, the header of {storage.address}, is missing; restore it from a copy")
-    if set(names) - {JOURNAL} or not all(name.startswith(("driver-", ".")) for name in journal):
+    if set(names) - {JOURNAL, GEOMETRY} or not all(name.startswith(("driver-", ".")) for name in journal):
         raise StoreError(
             f"{storage.address} is not a dsht store, and not empty (it holds {listing(names, 3)}); "
             "choose another path"

@@ -1,11 +1,12 @@
 """The journal: a write-ahead log of finished runs that are not in the arrays yet.
 
 Two writers on one Zarr chunk lose each other's values. So each task appends its runs to a file of its own,
-one checksummed line as each run ends, and only the driver moves them into chunks.
+one checksummed line and its values' bytes as each run ends, and only the driver moves them into chunks.
 """
 
 import base64
 import json
+import re
 import time
 import zlib
 from collections.abc import Container, Iterable, Iterator
@@ -16,12 +17,14 @@ import numpy as np
 
 from dsht.basis import Array
 from dsht.store.access.storage import Folder, Storage
+from dsht.store.geometry import keep_mesh
 from dsht.store.groups import JOURNAL
 from dsht.store.header import UNKNOWN
 from dsht.surrogate import Outputs
 
 SYNC_SECONDS = 1.0  # of model time, from which runs are worth an fsync; by judgement
 _UPLOAD_PAUSE = 0.05  # seconds: quicker runs share an upload; by judgement
+_LINE = re.compile(rb"(?:^|\n)([0-9a-f]{8}) (\{.*)")
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +56,7 @@ class Entry:
     ) -> list["Entry"]:
         """One entry for the finite rows, and one for each kind of failure among the others.
 
-        A missing derivative is not a failure.
+        A missing derivative is not a failure. Nor is a field with gaps, which may be masked in all runs.
         """
         whole = cls(runs, np.full(len(runs), seconds / len(runs)), outputs, values, _printable(reason), model)
         finite = np.isfinite(values)
@@ -61,7 +64,9 @@ class Entry:
             return [whole]
         is_value = np.repeat(outputs.are_values, outputs.widths)
         has_some, finite = np.asarray((finite & is_value).any(axis=1)), finite | ~is_value
-        labels, first = outputs.labels, finite.argmin(axis=1)
+        for columns in (outputs.columns(one.name) for one in outputs if one.is_field):
+            finite[has_gaps(values[:, columns]), columns] = True
+        first = finite.argmin(axis=1)
         is_nan = np.isnan(values[np.arange(len(runs)), first])
         kinds = np.where(finite.all(axis=1), -1, 4 * first + 2 * is_nan + has_some)
         entries = []
@@ -69,7 +74,7 @@ class Entry:
             row, part = int(np.argmax(kinds == kind)), whole.only(kinds == kind)
             if kind >= 0 and not whole.reason:
                 what = "NaN" if is_nan[row] else "infinite"
-                part = replace(part, reason=f"output {labels[first[row]]} is {what}")
+                part = replace(part, reason=f"output {outputs.label(first[row])} is {what}")
             entries.append(part if has_some[row] else replace(part, outputs=None, values=None))
         return entries
 
@@ -86,6 +91,10 @@ class Entry:
         names = (output.name for output in self.outputs if not output.derivative)
         return any(finite[:, self.outputs.columns(name)].all(axis=1).any() for name in names)
 
+    @property
+    def nbytes(self) -> int:
+        return 0 if self.values is None else self.values.nbytes
+
     def only(self, rows: Any) -> "Entry":
         values = None if self.values is None else self.values[rows]
         return replace(self, runs=self.runs[rows], seconds=self.seconds[rows], values=values)
@@ -94,12 +103,25 @@ class Entry:
         seconds = self.seconds.tolist()
         fields: dict[str, Any] = {"epoch": stamp, "runs": self.runs.tolist(), "reason": self.reason}
         fields |= {"seconds": seconds if len(set(seconds)) > 1 else sum(seconds), "model": self.model}
+        packed = b""
         if self.outputs is not None and self.values is not None:
             dtype = "<c16" if self.is_complex else "<f8"
-            packed = base64.b64encode(self.values.astype(dtype, copy=False).tobytes()).decode()
-            fields |= {"outputs": self.outputs.describe(), "dtype": dtype, "values": packed}
+            packed = self.values.astype(dtype, copy=False).tobytes()
+            fields |= {
+                "outputs": self.outputs.describe(),
+                "dtype": dtype,
+                "bytes": [len(packed), zlib.crc32(packed)],
+            }
         text = json.dumps(fields | ({"surplus": True} if self.surplus else {})).encode()
-        return b"\n%08x %s\n" % (zlib.crc32(text), text)  # the first line break ends a line that was cut off
+        return (
+            b"\n%08x %s\n" % (zlib.crc32(text), text) + packed
+        )  # the first line break ends what was cut off
+
+
+def has_gaps(values: Array) -> Array:
+    """For each row, whether some entries are NaN, and all others finite."""
+    missing = np.isnan(values)
+    return np.asarray(missing.any(axis=1) & ~missing.all(axis=1) & ~np.isinf(values).any(axis=1))
 
 
 def _printable(text: str) -> str:
@@ -123,22 +145,30 @@ def joined(entries: Iterable[Entry]) -> list[Entry]:
 
 def parse(contents: bytes | None, stamps: Container[str]) -> Iterator[Entry]:
     """The entries in a journal file whose lines are intact, and have one of these stamps."""
-    for line in (contents or b"").split(b"\n"):
-        checksum, _, text = line.partition(b" ")
-        if (
-            text
-            and checksum == b"%08x" % zlib.crc32(text)
-            and (fields := json.loads(text))["epoch"] in stamps
-        ):
+    for fields, packed in _records(contents or b""):
+        if fields["epoch"] in stamps:
             runs, seconds = np.array(fields["runs"], int), np.array(fields["seconds"], float)
             outputs, values = None, None
-            if "values" in fields:
+            if "outputs" in fields:
                 outputs = Outputs.restore(fields["outputs"])
-                values = np.frombuffer(base64.b64decode(fields["values"]), fields["dtype"])
-                values = values.reshape(len(runs), -1)
+                values = np.frombuffer(packed, fields["dtype"]).reshape(len(runs), -1).copy()
             seconds = seconds if seconds.ndim else np.full(len(runs), seconds / len(runs))
             model, surplus = fields.get("model", UNKNOWN), fields.get("surplus", False)
             yield Entry(runs, seconds, outputs, values, fields["reason"], model, surplus)
+
+
+def _records(contents: bytes) -> Iterator[tuple[dict[str, Any], bytes | memoryview]]:
+    """Each intact line with its values. Up to format 2, those were inside the line, in base64."""
+    place = 0
+    while found := _LINE.search(contents, place):
+        place = found.end()
+        if found[1] == b"%08x" % zlib.crc32(found[2]):
+            fields = json.loads(found[2])
+            size, checksum = fields.get("bytes", (0, 0))
+            packed = memoryview(contents)[place + 1 : place + 1 + size]
+            if len(packed) == size and zlib.crc32(packed) == checksum:
+                place += size
+                yield fields, base64.b64decode(fields["values"]) if "values" in fields else packed
 
 
 class JournalFile:
@@ -152,11 +182,14 @@ class JournalFile:
 
     def earlier(self) -> list[Entry]:
         """What the same task stored before its worker was lost."""
-        self._contents = bytearray(self._storage.read(self._path) or b"")
-        return list(parse(bytes(self._contents), [self._stamp]))
+        contents = self._storage.read(self._path) or b""
+        self._contents = bytearray(b"" if isinstance(self._storage, Folder) else contents)
+        return list(parse(contents, [self._stamp]))
 
     def append(self, entry: Entry) -> None:
         self._appended += 1
+        for mesh in (one.mesh for one in entry.outputs or () if one.mesh and self._storage.is_persistent):
+            keep_mesh(self._storage, mesh)
         if isinstance(self._storage, Folder):
             with self._storage.writing():
                 self._storage.append(self._path, entry.line(self._stamp), entry.seconds.sum() >= SYNC_SECONDS)

@@ -1,7 +1,7 @@
-"""Reading stores of format 1, by building the header that format 2 would have.
+"""Reading stores of format 1, by building the header that later formats have.
 
 Reading changes nothing. The first writer migrates the values with `StoreWriter.rewrite`, which loses nothing
-if it is killed at any step.
+if it is killed at any step. Format 3 only adds to format 2, so a new header migrates that.
 """
 
 from contextlib import suppress
@@ -13,7 +13,7 @@ from dsht.errors import StoreError
 from dsht.store import arrays
 from dsht.store.access.storage import Storage
 from dsht.store.arrays import ArraySpec
-from dsht.store.groups import FORMAT, Damaged, read_root
+from dsht.store.groups import Damaged, read_root
 from dsht.store.header import POINTS, REASONS, UNKNOWN, VALUES, Batch, Header, ModelVersion
 from dsht.store.reader import PointReader
 from dsht.surrogate import Outputs
@@ -28,7 +28,7 @@ def read_header(storage: Storage) -> Header | None:
         return None
     if fields["kind"] != "campaign":
         raise StoreError(f"{storage.address} holds a saved result, not a campaign; choose another path")
-    return Header.restore(fields) if fields["format"] == FORMAT else _from_format_1(storage, fields)
+    return Header.restore(fields) if fields["format"] > 1 else _from_format_1(storage, fields)
 
 
 def specs_for_migration(reader: PointReader) -> dict[str, ArraySpec]:

@@ -16,6 +16,7 @@ from dsht.store.groups import Damaged
 from dsht.store.header import OWN, Batch, Header
 from dsht.store.journal import Entry
 from dsht.surrogate import Outputs
+from dsht.surrogate.outputs import IN_MASK
 
 # These numbers are by judgement.
 CACHE_BYTES = 2**27  # of each reader
@@ -138,6 +139,29 @@ class ValueReader:
             first = last
         return values
 
+    def strip(self, runs: Array, columns: slice) -> Array:
+        """The same for some columns of one output."""
+        if 2 * (columns.stop - columns.start) >= self.outputs.width:
+            return self.rows(runs)[:, columns]
+        (output,) = self.outputs.only(self.outputs.names_in(columns)[0])
+        values = np.full((len(runs), columns.stop - columns.start), np.nan)
+
+        def within(layout: Outputs) -> slice:
+            shift = layout.columns(output.name).start - self.outputs.columns(output.name).start
+            return slice(columns.start + shift, columns.stop + shift)
+
+        for name, layout in self._header.outputs.items():
+            if output in layout:
+                new = arrays.read_strip(self._storage, self._header.arrays[name], runs, within(layout))
+                values = np.where(np.isnan(new), values, new)
+        for entry in self._pending:
+            if entry.outputs and entry.values is not None and output in entry.outputs:
+                _, ours, theirs = np.intersect1d(runs, entry.runs, return_indices=True)
+                new = entry.values[theirs, within(entry.outputs)]
+                values = values.astype(np.result_type(values, new), copy=False)
+                values[ours] = np.where(np.isnan(new), values[ours], new)
+        return values
+
     def _chunks(self, start: int, stop: int) -> Array:
         """Whole chunks from `start` on, through the cache. The caller must not change them."""
         step, total = self._step, self._header.total
@@ -203,7 +227,14 @@ class StoredSample:
     def values(self, runs: range | Array) -> Array:
         """The values of runs in rising order."""
         runs = np.arange(runs.start, runs.stop) if isinstance(runs, range) else runs
-        values, used = self._values.rows(runs), self._used[runs]
+        return self._checked(runs, self._values.rows(runs), slice(None))
+
+    def strip(self, runs: Array, columns: slice) -> Array:
+        return self._checked(runs, self._values.strip(runs, columns), columns)
+
+    def _checked(self, runs: Array, values: Array, columns: slice) -> Array:
+        used = self._used[runs]
+        values[:, self.outputs.masked[columns]] = IN_MASK
         if (used & ~np.isfinite(values).all(axis=1)).any():
             raise Damaged(f"values in {self._points.storage.address} changed while they were being read")
         values[~used] = np.nan

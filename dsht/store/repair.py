@@ -5,6 +5,7 @@ import secrets
 from dsht.design import Factors
 from dsht.store import arrays
 from dsht.store.access.storage import Storage
+from dsht.store.geometry import forget_if_damaged
 from dsht.store.groups import JOURNAL, METADATA, is_written, write_group
 from dsht.store.header import Batch
 from dsht.store.reader import PointReader
@@ -27,6 +28,8 @@ def restore(reader: PointReader) -> None:
             if wrong != {"shape"}:  # which only lags behind the header after a kill
                 set_aside(storage, f"{spec.name}/{METADATA}")
             arrays.write_metadata(storage, spec)
+    for digest in {one.mesh_id for layout in header.outputs.values() for one in layout if one.mesh_id}:
+        forget_if_damaged(storage, digest)
     for number, batch in enumerate(header.batches):
         for copy in batch.copies:
             if reader.stored(batch, copy) is None:

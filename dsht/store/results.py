@@ -2,18 +2,20 @@
 
 import secrets
 import shutil
+from contextlib import suppress
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
 
 from dsht.basis import Array
 from dsht.errors import StoreError
-from dsht.inputs import Inputs
 from dsht.store import arrays
 from dsht.store.access.storage import Folder, Storage, locate
 from dsht.store.arrays import ArraySpec
-from dsht.store.groups import METADATA, Damaged, inside, read_group, read_root, write_group
-from dsht.surrogate import Failure, Fitted, Note, Outputs, Parts, Record, RunData, Surrogate, Validation
+from dsht.store.geometry import keep_fields, keep_mesh, read_inputs, read_mesh
+from dsht.store.groups import GEOMETRY, METADATA, Damaged, inside, read_group, read_root, write_group
+from dsht.surrogate import Failure, Fitted, Note, Outputs, Parts, Record, Reduced, RunData, Validation
 
 RESULT = "result"
 _SURROGATE = {"indices": ("term", "input"), "coefficients": ("term", "column"), "is_log": ("column",)}
@@ -34,7 +36,7 @@ def save_result(parts: Parts, path: Any) -> None:
         raise StoreError(
             f"{storage.address} holds a campaign's runs, which saving would destroy; choose another path"
         )
-    if header is not None and (others := set(storage.names()) - {METADATA, *_DIMENSIONS}):
+    if header is not None and (others := set(storage.names()) - {METADATA, GEOMETRY, *_arrays_of(header)}):
         raise StoreError(f"{storage.address} also holds {min(others)}; choose another path")
     if header is None or not isinstance(storage, Folder):
         write_result(parts, storage)
@@ -52,7 +54,9 @@ def save_result(parts: Parts, path: Any) -> None:
 
 def write_result(parts: Parts, storage: Storage, group: str = "") -> None:
     record = parts.record
-    contents = parts.surrogate.describe() | {name: getattr(parts.validation, name) for name in _VALIDATION}
+    contents = parts.surrogate.describe() | parts.validation.describe()
+    if parts.outputs.masked.any():
+        contents["masked"] = parts.outputs.masked.astype(np.int64)
     if record.failures:
         runs, points, reasons = zip(*record.failures, strict=True)
         contents |= zip(
@@ -71,12 +75,32 @@ def write_result(parts: Parts, storage: Storage, group: str = "") -> None:
         "notes": record.notes,  # the same warnings, with the outputs that each is about
         "digests": {name: arrays.digest(array) for name, array in contents.items()},
     }
+    earlier = _arrays_of(None)
+    with suppress(Damaged):
+        earlier = _arrays_of(read_group(storage, group))
     with storage.writing():
+        keep_fields(storage, parts.inputs)
+        for mesh in (one.mesh for one in parts.outputs if one.mesh):
+            keep_mesh(storage, mesh)
         write_group(storage, group, header)  # first, so that a save that is cut short can be made again
-        for name in _DIMENSIONS.keys() - contents.keys():
+        for name in earlier - contents.keys():
             arrays.remove(storage, inside(group, name))
         for name, array in contents.items():
-            arrays.put(storage, inside(group, name), array, _DIMENSIONS[name])
+            arrays.put(storage, inside(group, name), array, _dimensions(name, array, contents))
+
+
+def _arrays_of(header: dict[str, Any] | None) -> set[str]:
+    return {*_DIMENSIONS, *(header or {}).get("digests", ())}
+
+
+def _dimensions(name: str, array: Array, contents: dict[str, Array]) -> tuple[str, ...]:
+    """A surrogate may describe itself by any arrays. Unlisted ones get dimensions of their own."""
+    names = _DIMENSIONS.get(name) or tuple(f"{name}_{k}" for k in range(array.ndim))
+    return (
+        (*names[:-1], "component")
+        if names[-1] == "column" and array.shape[-1] != len(contents["errors"])
+        else names
+    )
 
 
 def read_result(storage: Storage, group: str = "") -> Parts:
@@ -93,10 +117,13 @@ def read_result(storage: Storage, group: str = "") -> Parts:
         "runs": RunData(*(contents[name] for name in _RUNS)) if _RUNS.keys() <= contents.keys() else None,
         "gradients": contents.get("run_gradients"),
     }
-    inputs = Inputs.restore(header["inputs"])
-    surrogate = Surrogate.restore(inputs.bases, contents, header["real"])
-    validation = Validation(**{name: contents[name] for name in _VALIDATION})
-    return Parts(inputs, Outputs.restore(header["outputs"]), Fitted(surrogate, validation), Record(**record))
+    inputs, outputs = read_inputs(storage, header["inputs"]), Outputs.restore(header["outputs"])
+    outputs = outputs.with_meshes(cache(partial(read_mesh, storage)))
+    outputs = outputs.with_mask(contents["masked"] > 0) if "masked" in contents else outputs
+    surrogate = Reduced.restore(inputs.bases, contents, header["real"])
+    return Parts(
+        inputs, outputs, Fitted(surrogate, Validation.restore(contents, surrogate)), Record(**record)
+    )
 
 
 def _verified(storage: Storage, name: str, digest: str) -> Array:

@@ -7,16 +7,19 @@ from functools import cached_property
 import numpy as np
 
 from dsht.basis import Array
+from dsht.store.gaps import Gaps
 from dsht.store.header import UNKNOWN
 from dsht.store.journal import Entry
 from dsht.surrogate import Axis, Derivative, Output, Outputs
 
+SAME_MESH = "Interpolate all to one mesh; or, if only the nodes move, give the output's rule moving = true"
+
 
 class RunState:
-    """A run has a value for an output if all of its entries are finite. Such a value is never replaced.
+    """A run has a value for an output if all its entries are finite, or masked. That is never replaced.
 
-    Runs may give one name in several shapes, its *variants*. All are counted, and the commonest is the
-    output. So the order in which runs end does not matter.
+    Runs may give one name in several shapes or on several meshes, its *variants*. All are counted, and the
+    commonest is the output. So the order in which runs end does not matter.
     """
 
     def __init__(self, total: int, uneven: Iterable[str]) -> None:
@@ -26,9 +29,14 @@ class RunState:
         self.derivatives: dict[str, Derivative] = {}  # the outputs that any run has marked as derivatives
         self.uneven = set(uneven)  # the names whose axes differ from run to run
         self._axes: dict[Output, Axis] = {}
+        self._gaps: dict[Output, Gaps] = {}  # of the fields
         self._has = np.zeros((total, 1), bool)  # a column for each variant, and spare ones
         self._variants: dict[Output, int] = {}
         self._layouts: dict[Outputs, tuple[Array, Array]] = {}  # its variants, and the first column of each
+
+    @property
+    def variants(self) -> Iterable[Output]:
+        return self._variants
 
     def grow(self, total: int) -> None:
         more = total - len(self.finished)
@@ -44,13 +52,34 @@ class RunState:
         for one in outputs:
             if one.axis and not _is_near(self._axes.setdefault(one, one.axis), one.axis):
                 self.uneven.add(one.name)
+        has = np.logical_and.reduceat(np.isfinite(values), starts, axis=1)
+        for k, one in enumerate(outputs):
+            if one.is_field:
+                has[:, k] |= self._mark_gaps(runs, one, values[:, outputs.columns(one.name)], has[:, k])
         before = self._has[runs[:, None], variants]
-        after = before | np.logical_and.reduceat(np.isfinite(values), starts, axis=1)
+        after = before | has
         self._has[runs[:, None], variants] = after
         self.finished[runs] |= after.any(axis=1)
         for cached in ("columns", "outputs"):
             vars(self).pop(cached, None)
         return before, after
+
+    def _mark_gaps(self, runs: Array, output: Output, values: Array, is_complete: Array) -> Array:
+        """Which of the runs lack only masked entries. Earlier ones lose their value if the mask narrows."""
+        gaps = self._gaps.setdefault(output, Gaps())
+        common, found = gaps.common, gaps.found_in(runs, values, is_complete)
+        if gaps.common != common:
+            self._has[list(gaps.by_run), self._variants[output]] = [
+                b == gaps.common for b in gaps.by_run.values()
+            ]
+        gaps.by_run |= found
+        if not output.derivative:
+            self.finished[list(found)] = True
+        return (
+            np.isin(runs, [run for run, bits in found.items() if bits == gaps.common])
+            if found
+            else is_complete
+        )
 
     def record(self, entry: Entry) -> Entry | None:
         """Count an entry, and return what is new in it."""
@@ -74,13 +103,14 @@ class RunState:
         return entry if len(entry.runs) else None
 
     def described(self, outputs: Iterable[Output]) -> Outputs:
-        """These outputs, with the axes and the marks as derivatives that any run has given them."""
+        """These outputs, with their masks, and any axes and marks as derivatives that runs gave them."""
         return Outputs(
             tuple(
                 replace(
                     one,
                     axis=None if one.name in self.uneven else self._axes.get(one),
                     derivative=self.derivatives.get(one.name),
+                    masked=self._gaps[one].mask(one.width) if one in self._gaps else None,
                 )
                 for one in outputs
             )
@@ -125,6 +155,14 @@ class RunState:
         """For each run that failed, or that failed to give some output, the reason."""
         outputs, faults = self.outputs, dict(self.reasons)
         usual = {output.name: output for output in outputs or ()}
+        for output, gaps in self._gaps.items():
+            for run in (
+                run for run in gaps.by_run if faults.get(run, "").startswith(f"output {output.name}[")
+            ):
+                if faults[run].endswith("] is NaN"):  # as format 2 recorded of any gap
+                    del faults[run]
+            for run, k in () if output.derivative else gaps.first_lacking().items():
+                faults.setdefault(run, f"output {output.label(k)} is NaN")
         for variant, k in self._variants.items():
             if (wanted := usual.get(variant.name)) != variant and variant.name not in self.derivatives:
                 lacks = ~self._has[:, self._variants[wanted]] if wanted else ~self.has(outputs).any(axis=1)
@@ -152,6 +190,9 @@ def _is_near(one: Axis, other: Axis) -> bool:
 
 
 def mismatch(given: Output | Outputs, usual: Output | Outputs | None) -> str:
+    if isinstance(given, Output) and isinstance(usual, Output) and given.mesh_id != usual.mesh_id:
+        size = "" if given.shape == usual.shape else f": it gave {given}, and they gave {usual}"
+        return f"{given.name} is on another mesh than in the other runs{size}. {SAME_MESH}"
     has_axis = isinstance(given, Output) and given.axis
     advice = "; interpolate curves to one axis, in an output rule with `at`" if has_axis else ""
     return f"wrong shape: the model gave {given}, but other runs gave {usual}{advice}"

@@ -8,15 +8,17 @@ import numpy as np
 
 from dsht.basis import Array, Product
 from dsht.design import Design
+from dsht.mesh import Geometry
 from dsht.store import arrays, journal
 from dsht.store.access.storage import Storage
+from dsht.store.geometry import read_mesh
 from dsht.store.groups import JOURNAL
 from dsht.store.header import OWN, PROVENANCE, REASONS, Header
 from dsht.store.journal import Entry
 from dsht.store.migration import read_header
 from dsht.store.reader import PointReader, StoredSample, ValueReader
 from dsht.store.state import RunState
-from dsht.surrogate import Failure, Outputs
+from dsht.surrogate import Failure, Output, Outputs
 
 FINISHED, SURPLUS = "runs-", "surplus-"  # how the names of journal files start
 
@@ -28,7 +30,7 @@ class RunTable:
     keeps_steps = False  # whether fits of these runs write checkpoints
 
     def __init__(self, storage: Storage, header: Header, design: Design, bases: Product) -> None:
-        self.storage = storage
+        self.storage, self.meshes = storage, dict[str, Geometry]()
         while True:
             # The journal is read first: what a live driver moves out of it meanwhile is then in the arrays.
             names = [name for name in storage.names(JOURNAL) if name.startswith((FINISHED, SURPLUS))]
@@ -73,13 +75,23 @@ class RunTable:
         return self.header.has_ended and all(entry.surplus for entry in self.pending)
 
     def record(self, entry: Entry) -> None:
+        if not self.storage.is_persistent:  # which has them from the journal
+            self.meshes |= {one.mesh_id: one.mesh for one in entry.outputs or () if one.mesh}
         if entry.outputs and (named := self.named(entry.outputs)) is not entry.outputs:
             entry = replace(entry, outputs=named)
         if (new := self.state.record(entry)) is not None:
             self.pending.append(new)
 
+    def mesh(self, digest: str) -> Geometry | None:
+        return self.meshes.get(digest) or read_mesh(self.storage, digest)
+
     def named(self, outputs: Outputs, *, is_added: bool = False) -> Outputs:
-        """A single output under its stored name, since a model's unnamed y and a table's column are one."""
+        """As they are stored, and without their meshes' arrays.
+
+        A model's unnamed y and a table's column are one. So are values with a mesh and a table's without.
+        """
+        if any(one.mesh_id for one in (*outputs, *self.state.variants)):
+            outputs = Outputs(tuple(map(self._on_known_mesh, outputs)))
         stored = list(self.header.outputs.values())
         if len(outputs) == len(stored) == len(stored[0]) == 1 and stored[0].names != outputs.names:
             (given,), (known,) = outputs, stored[0]
@@ -90,6 +102,13 @@ class RunTable:
             ):
                 return Outputs((replace(given, name=known.name),))
         return outputs
+
+    def _on_known_mesh(self, given: Output) -> Output:
+        alike = [
+            one for one in self.state.columns or () if (one.name, one.shape) == (given.name, given.shape)
+        ]
+        known = next((one for one in alike if not (one.mesh_id and given.mesh_id)), given)
+        return replace(given, mesh_id=known.mesh_id, on=known.on, mesh=None)
 
     def points(self, runs: Array) -> Array:
         return self.reader.points(runs)
@@ -184,7 +203,7 @@ class RunTable:
 
     def _slabs(self, name: str) -> Iterator[tuple[Array, Array]]:
         if spec := self.header.arrays.get(name):
-            for start, stop in spec.slabs():
+            for start, stop in spec.slabs(arrays.stored_chunks(self.storage, spec)):
                 rows, damaged = arrays.read(self.storage, spec, start, stop)
                 self.damaged += map(spec.chunk_name, damaged)
                 yield np.arange(start, stop), rows

@@ -30,6 +30,7 @@ from dsht.surrogate import Outputs
 # half a millisecond to write, so a model that is about as quick gets few.
 CHEAP_RUN_SECONDS = 1e-3
 CHUNKS_IF_CHEAP, CHUNKS_IF_COSTLY = 8, 256
+MOST_PENDING = 2**25  # bytes of values, from which they are moved into the arrays at once
 _CHUNK_ROWS = 1024  # of the other arrays; by judgement
 _FACTOR_CHUNK_SIZE = 8192  # numbers in a chunk of an adaptive grid's arrays; by judgement
 
@@ -129,6 +130,18 @@ class StoreWriter(RunTable):
             self.record(entry)
         self.flush()
 
+    def absorb(self, name: str, entries: Iterable[Entry] | None = None) -> None:
+        """Record a journal file's entries, from the file unless they are given. Few are left pending."""
+        if entries is None:
+            entries = journal.parse(
+                self.storage.read(f"{JOURNAL}/{name}"), (self.header.epoch, self.header.stamp)
+            )
+        for entry in entries:
+            self.record(entry)
+        self.journal_files.append(name)
+        if self.storage.is_persistent and sum(e.nbytes for e in self.pending if not e.surplus) > MOST_PENDING:
+            self.flush()
+
     def flush(self) -> None:
         """Move pending entries into the arrays, then remove the `journal_files`."""
         if not (self.pending or self.journal_files):
@@ -173,16 +186,22 @@ class StoreWriter(RunTable):
 
     def rewrite(self, entries: Iterable[Entry], **changes: Any) -> None:
         """Replace all values and reasons. One write of the header switches from the old to the new."""
-        entries, old = list(entries), self.header
+        old, files = self.header, dict[str, list[Entry] | None]()
         kept = {name: spec for name, spec in old.arrays.items() if not _holds_values(name)}
         with self.writing():
-            self.journal_files.append(self._journal(FINISHED, entries, changes.get("epoch", old.epoch)))
+            try:
+                for some in _in_portions(entries):
+                    name = self._journal(FINISHED, some, changes.get("epoch", old.epoch))
+                    files[name] = None if self.storage.is_persistent else some
+            except Exception:
+                self.storage.remove([f"{JOURNAL}/{name}" for name in files])
+                raise
             self.outdate(arrays=kept, outputs={}, **changes)
             self.storage.sync(METADATA)
             self._reset()
-            for entry in entries:
-                self.record(entry)
             self._remove_superseded()
+        for name, given in files.items():
+            self.absorb(name, given)
         self.flush()
 
     def _repair_and_migrate(self) -> None:
@@ -193,11 +212,12 @@ class StoreWriter(RunTable):
         with self.writing():
             for name in self.damaged:
                 repair.set_aside(self.storage, name)
-            if self.header.format < FORMAT:
+            if self.header.format == 1:
                 has_result, specs = self.has_result, specs_for_migration(self.reader)
                 self.reader.header = replace(self.header, arrays=specs)
                 self.rewrite(self.entries(), epoch=secrets.token_hex(4), format=FORMAT)
                 self.amend(has_result=has_result)
+            self.amend(format=FORMAT)
             repair.restore(self.reader)
             self._remove_superseded()
         for name, entries in self.spool.earlier(self.header).items():
@@ -321,6 +341,16 @@ class StoreWriter(RunTable):
             self.storage.sync(METADATA, *map(spec.chunk_name, np.unique(runs // spec.rows).tolist()))
 
 
+def _in_portions(entries: Iterable[Entry]) -> Iterator[list[Entry]]:
+    portion, size = [], 0
+    for entry in entries:
+        portion.append(entry)
+        if (size := size + entry.nbytes) > MOST_PENDING:
+            yield portion
+            portion, size = [], 0
+    yield portion
+
+
 def _holds_values(name: str) -> bool:
     stem, _, number = name.partition("_")
     return name in (VALUES, REASONS, PROVENANCE) or (stem == VALUES and number.isdecimal())
@@ -337,7 +367,7 @@ def _in_batches(points: Array) -> list[Array]:
 
 def _chunk_ranges(spec: ArraySpec, runs: Array) -> list[tuple[int, int]]:
     """The start and stop of the chunks that hold these runs. Neighbouring chunks are joined, up to a slab."""
-    ranges, slab = list[tuple[int, int]](), spec.slabs()[0][1]
+    ranges, slab = list[tuple[int, int]](), spec.slab
     for chunk in np.flatnonzero(np.bincount(runs // spec.rows)).tolist():
         start, stop = chunk * spec.rows, min((chunk + 1) * spec.rows, spec.shape[0])
         if ranges and ranges[-1][1] == start and start % slab:

@@ -90,8 +90,8 @@ def run_columns(
 ) -> tuple[Outputs, Array]:
     """The layout and the table of a result's runs, with those derivatives that any run has."""
     if gradients is None:
-        return outputs, runs.values
+        return outputs, outputs.blanked(runs.values)
     layout, flat = derivatives_of(outputs, names), gradients.reshape(len(gradients), -1)
     kept = [one for one in layout if not np.isnan(flat[:, layout.columns(one.name)]).all()]
     parts = [flat[:, layout.columns(one.name)] for one in kept]
-    return Outputs((*outputs, *kept)), np.hstack([runs.values, *parts])
+    return Outputs((*outputs, *kept)), np.hstack([outputs.blanked(runs.values), *parts])

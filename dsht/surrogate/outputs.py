@@ -1,8 +1,8 @@
 """A model's outputs, flattened side by side into the columns of one table."""
 
 import math
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import accumulate
 from typing import Any, NamedTuple
@@ -11,6 +11,11 @@ import numpy as np
 
 from dsht.basis import Array
 from dsht.errors import suggestion
+from dsht.mesh import Geometry, LabelledGrid, Mesh, OnMesh
+from dsht.mesh.mesh import fields_of, is_meshio
+
+SHORTEST_FIELD = 9  # by judgement: a shorter array is more likely a few figures, each in units of its own
+IN_MASK = 1.0  # what masked entries are fitted as: a constant, which also has a logarithm
 
 
 @dataclass(frozen=True)
@@ -40,6 +45,11 @@ class Output:
     axis: Axis | None = field(default=None, compare=False)  # tables give none, so it tells no outputs apart
     # Not compared, so that columns which were stored before gradients were turned on become gradients.
     derivative: Derivative | None = field(default=None, compare=False)
+    mesh_id: str = ""  # the digest of its mesh or grid. Values on another mesh are another output.
+    on: str = "nodes"  # or "cells"
+    mesh: Geometry | None = field(default=None, compare=False)  # if it is at hand
+    masked: Array | None = field(default=None, compare=False)  # (width,): the entries that no run has
+    entries: Array | None = field(default=None, compare=False)  # of a longer field, for which these stand
 
     def __post_init__(self) -> None:
         if self.axis is not None and self.shape != (len(self.axis.values),):
@@ -53,6 +63,10 @@ class Output:
         return f"{self.name} ({f'{size} values' if size else 'a number'})"
 
     @property
+    def is_field(self) -> bool:
+        return self.width >= (2 if self.axis or self.mesh_id else SHORTEST_FIELD)
+
+    @property
     def width(self) -> int:
         return math.prod(self.shape)
 
@@ -64,11 +78,14 @@ class Output:
     def _label(self, index: tuple[Any, ...]) -> str:
         return f"{self.name}[{','.join(map(str, index))}]" if index else self.name
 
+    def label(self, k: int) -> str:
+        return self._label(np.unravel_index(k, self.shape))
+
     def entry(self, k: int) -> "Output":
         """Column `k` as a number of its own, named for people: `u[0,1]`, or `v at t = 0.5`."""
         if self.axis is not None:
             return Output(f"{self.name} at {self.axis.name} = {self.axis.values[k]:.6g}")
-        return Output(self._label(np.unravel_index(k, self.shape)))
+        return Output(self.label(k))
 
 
 @dataclass(frozen=True)
@@ -89,7 +106,15 @@ class Outputs:
         for name, part in named.items():
             array, mark = _numbers(str(name), part, runs), name if isinstance(name, Derivative) else None
             axis = _axis_of(part, runs) if array.ndim == 2 and not mark else None
-            members.append(Output(str(name), array.shape[1:], axis, mark))
+            mesh, on = (part.mesh, part.on) if isinstance(part, OnMesh) else (_grid_of(part, runs), "nodes")
+            if isinstance(mesh, Mesh) and array.shape[1:2] != (mesh.count(on),):
+                raise ValueError(
+                    f"output {str(name)!r} has shape {array.shape[1:]}, but its mesh has "
+                    f"{mesh.count(on):,} {on}"
+                )
+            members.append(
+                Output(str(name), array.shape[1:], axis, mark, mesh.digest if mesh else "", on, mesh)
+            )
             tables.append(array.reshape(len(array), members[-1].width))
         return cls(tuple(members)), np.concatenate(tables, axis=1)
 
@@ -103,9 +128,12 @@ class Outputs:
             for name, axis in description.get("axes", {}).items()
         }
         marks = {str(key): key for key in map(Derivative._make, description.get("derivatives", ()))}
-        pairs = zip(names, shapes, strict=True)
+        meshes = description.get("meshes", {})
         return cls(
-            tuple(Output(name, tuple(shape), axes.get(name), marks.get(name)) for name, shape in pairs)
+            tuple(
+                Output(name, tuple(shape), axes.get(name), marks.get(name), *meshes.get(name, ()))
+                for name, shape in zip(names, shapes, strict=True)
+            )
         )
 
     def describe(self) -> dict[str, Any]:
@@ -115,7 +143,30 @@ class Outputs:
         }
         fields = {"names": list(self.names), "shapes": [list(one.shape) for one in self], "axes": axes}
         marks = [list(one.derivative) for one in self if one.derivative]
-        return fields | {"derivatives": marks} if marks else fields
+        meshes = {one.name: [one.mesh_id, one.on] for one in self if one.mesh_id}
+        return fields | {key: value for key, value in (("derivatives", marks), ("meshes", meshes)) if value}
+
+    def with_meshes(self, find: Callable[[str], Geometry | None]) -> "Outputs":
+        """With what `find` gives for each mesh's digest."""
+        if not any(one.mesh_id for one in self):
+            return self
+        return Outputs(tuple(replace(one, mesh=find(one.mesh_id)) if one.mesh_id else one for one in self))
+
+    @cached_property
+    def masked(self) -> Array:
+        """For each column, whether no run has it."""
+        return np.concatenate(
+            [np.zeros(one.width, bool) if one.masked is None else one.masked for one in self]
+        )
+
+    def with_mask(self, masked: Array) -> "Outputs":
+        parts = ((one, masked[self.columns(one.name)]) for one in self)
+        return Outputs(tuple(replace(one, masked=own) if own.any() else one for one, own in parts))
+
+    def blanked(self, values: Array) -> Array:
+        """`(..., columns)`, with NaN in the masked ones."""
+        has_mask = values.dtype.kind in "fc" and any(one.masked is not None for one in self)
+        return np.where(self.masked, np.nan, values) if has_mask else values
 
     def __iter__(self) -> Iterator[Output]:
         return iter(self.members)
@@ -151,6 +202,10 @@ class Outputs:
     def labels(self) -> list[str]:
         return [label for output in self for label in output.labels]
 
+    def label(self, column: int) -> str:
+        output, columns = self._find(self.names_in(slice(column, column + 1))[0])
+        return output.label(column - columns.start)
+
     @property
     def coordinates(self) -> dict[str, Array]:
         """By the name of each axis: its value at every column, and NaN at those of other outputs."""
@@ -185,6 +240,7 @@ class Outputs:
 
     def shaped(self, array: Array) -> Any:
         """An array whose last axis is the columns, as users see it: a single output has its own shape."""
+        array = self.blanked(array)
         return array.reshape(array.shape[:-1] + self.members[0].shape)[()] if len(self) == 1 else array
 
 
@@ -192,9 +248,14 @@ _NUMBER = Outputs()
 
 
 def by_name(returned: Any, runs: int | None) -> Mapping[Any, Any]:
+    if is_meshio(returned):
+        return fields_of(returned)
     if isinstance(returned, Mapping):  # also an xarray Dataset
-        missing = np.nan if runs is None else np.full(runs, np.nan)
-        return {name: missing if part is None else part for name, part in returned.items()}
+        named, missing = dict[Any, Any](), np.nan if runs is None else np.full(runs, np.nan)
+        for name, part in returned.items():
+            found = fields_of(part) if is_meshio(part) else {name: missing if part is None else part}
+            named |= {name: found.popitem()[1]} if len(found) == 1 else found
+        return named
     if hasattr(returned, "columns") and not hasattr(returned, "dims"):  # a data frame
         return {str(name): returned[name] for name in returned.columns}
     if runs is not None and isinstance(getattr(returned, "name", None), str):  # one of its columns
@@ -219,6 +280,15 @@ def _numbers(name: str, part: Any, runs: int | None) -> Array:
         wanted = "at least one number" if runs is None else f"({runs},) or ({runs}, ...), one run a row"
         raise ValueError(f"output {name!r} has shape {array.shape}; it must be {wanted}")
     return table
+
+
+def _grid_of(part: Any, runs: int | None) -> LabelledGrid | None:
+    """Of an xarray DataArray of several dimensions. Those without numbers are counted."""
+    names = getattr(part, "dims", ())[0 if runs is None else 1 :] if hasattr(part, "coords") else ()
+    if len(names) < 2:
+        return None
+    axes = {str(name): np.asarray(part[name]) for name in names}
+    return LabelledGrid({name: LabelledGrid.numbers(values) for name, values in axes.items()})
 
 
 def _axis_of(part: Any, runs: int | None) -> Axis | None:

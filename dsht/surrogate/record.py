@@ -10,7 +10,10 @@ from dsht.inputs import Inputs
 from dsht.surrogate.base import Surrogate
 from dsht.surrogate.notes import Note, worded
 from dsht.surrogate.outputs import Outputs
+from dsht.surrogate.terms import Terms
 from dsht.surrogate.validation import Fitted, Validation
+
+MOST_MULTIPLIED = 2**29  # terms times columns: 4 GB
 
 
 class Failure(NamedTuple):
@@ -26,7 +29,7 @@ class RunData(NamedTuple):
 
     numbers: Array  # (runs,)
     points: Array  # (runs, inputs)
-    values: Array  # (runs, width), NaN where missing
+    values: Array  # (runs, width), NaN where missing; masked entries are not
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,6 +76,19 @@ class Parts(NamedTuple):
         return self.surrogate.latent.is_real
 
     @property
+    def terms(self) -> Terms:
+        """With a coefficient for every column. Raises ValueError if there are none, or too many."""
+        chaos = self.surrogate.latent
+        if not self.surrogate.is_expansion:
+            raise ValueError(f"{self.record.made['reduced']} has no coefficients; ask the field's own result")
+        if chaos.loadings and (count := len(chaos.indices) * chaos.width) > MOST_MULTIPLIED:
+            raise ValueError(
+                f"the field has {count:,} coefficients, past the limit of {MOST_MULTIPLIED:,}; "
+                "pick the entries that you need with at([...])"
+            )
+        return chaos.terms
+
+    @property
     def log_names(self) -> list[str]:
         """The outputs whose terms add up to their logarithm."""
         is_log = self.surrogate.is_log
@@ -95,14 +111,15 @@ class Parts(NamedTuple):
         surrogate = self.surrogate.with_latent(self.surrogate.latent.on(inputs.bases, order))
         return self._replace(inputs=inputs, fitted=Fitted(surrogate, self.validation))
 
-    def select(self, columns: slice, outputs: Outputs) -> "Parts":
-        """Some columns, laid out as `outputs`."""
+    def select(self, columns: slice | Array, outputs: Outputs) -> "Parts":
+        """Neighbouring columns, or any of a single output's, laid out as `outputs`."""
         record = self.record
         if record.runs is not None:
             record = replace(record, runs=record.runs._replace(values=record.runs.values[:, columns]))
         if record.gradients is not None:
             record = replace(record, gradients=record.gradients[..., columns])
-        return Parts(self.inputs, outputs, self.fitted.select(columns), record)
+        fitted = self.fitted.select(columns) if isinstance(columns, slice) else self.fitted.take(columns)
+        return Parts(self.inputs, outputs, fitted, record)
 
     def only(self, name: str) -> "Parts":
         """One output, with its own warnings."""

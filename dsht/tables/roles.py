@@ -11,6 +11,7 @@ import numpy as np
 from dsht.basis import Array, Choice
 from dsht.errors import listing
 from dsht.inputs import Inputs
+from dsht.inputs.declared import coordinate_names
 from dsht.tables.labels import observed_choice
 from dsht.tables.names import ColumnNames, split_label
 from dsht.tables.numbers import last_digit
@@ -54,6 +55,13 @@ def input_columns(table: Table, inputs: Inputs, outputs: Collection[int] | None 
     `outputs` are the columns known to be outputs, or None if those are whatever follows the inputs.
     """
     names, varying = inputs.names, inputs.varying
+    for (
+        name,
+        field,
+    ) in inputs.fields.items():  # a table may have its values in place of its modes' coordinates
+        if table.find(f"{name}[{field.modes}]") is not None:
+            more = coordinate_names(name, field.size)[field.modes :]
+            names, varying = (*names, *more), (*varying, *more)
     found = {name: column for name in names if (column := table.find(name)) is not None}
     _check_distinct(table, found, outputs or ())
     if all(name in found for name in varying):
@@ -192,6 +200,7 @@ def read_points(table: Table, columns: Mapping[str, int], inputs: Inputs | None 
     if inputs is None:
         return given
     values = inputs.fixed | dict(zip(columns, given.T, strict=True))
+    values |= inputs.field_columns(values, set(values))
     points = np.column_stack([np.broadcast_to(values[name], len(table)) for name in inputs.names])
     outside = inputs.outside(points) & np.isfinite(points) & table.is_text
     for j in np.flatnonzero(outside.any(axis=0)).tolist():

@@ -2,7 +2,7 @@
 
 import pickle
 from contextlib import nullcontext
-from dataclasses import asdict
+
 from types import SimpleNamespace
 
 import numpy as np
@@ -28,7 +28,7 @@ def fit_terms(bases, points, values, widths=None, schedule=in_order):
     """The search's terms, and their validation."""
     problem = Problem(bases, points, values, Folds.of(bases, points, 0), widths or [values.shape[1]])
     chaos, validation = pipeline.fit(problem, Tasks(schedule), quick=True).fitted
-    return SimpleNamespace(**chaos.terms._asdict(), **asdict(validation))
+    return SimpleNamespace(**chaos.terms._asdict(), **validation.describe())
 
 
 class Fit:

@@ -104,11 +104,11 @@ def test_a_kill_at_any_step_of_the_migration_loses_nothing(stores, tmp_path, mon
             patch.setattr(os, change, copying_first(getattr(os, change)))
         dsht.Campaign.open(store).ask()
     states = list({str(sorted(map(repr, snapshot(state).values()))): state for state in states}.values())
-    assert {version(state) for state in states} == {1, 2}
+    assert {version(state) for state in states} == {1, 3}
     for state in [store, *states]:
         assert contents(state) == whole
         dsht.Campaign.open(state).ask()
-        assert (contents(state), version(state)) == (whole, 2)
+        assert (contents(state), version(state)) == (whole, 3)
     assert xarray.open_zarr(store, consolidated=False, chunks=None)["values"].to_numpy().tobytes() == whole[1]
 
 

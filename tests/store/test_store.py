@@ -60,7 +60,7 @@ def test_plain_zarr_and_xarray_open_it(store):
     with pytest.warns(dsht.DshtWarning):
         found = dsht.learn(lambda x: x[0] if x[1] < 0.9 else None, INPUTS, dsht.Scatter(30), store=store)
     group = zarr.open_group(store, mode="r")
-    assert group.attrs["dsht"]["format"] == 2
+    assert group.attrs["dsht"]["format"] == 3
     data = xarray.open_zarr(store, consolidated=False, chunks=None)
     points, values, reasons = (data[name].to_numpy() for name in ("points", "values", "reasons"))
     assert np.array_equal(values[:, 0], np.where(points[:, 1] < 0.9, points[:, 0], np.nan), equal_nan=True)

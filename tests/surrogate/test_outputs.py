@@ -68,7 +68,7 @@ def test_fits_on_different_runs_are_joined_and_come_apart_again():
     assert np.isnan(both.validation.predicted).sum(axis=0).tolist() == [3, 3, 4]
     again = both.select(slice(2, 3))
     assert all(map(np.array_equal, again.surrogate.terms, one.surrogate.terms))
-    assert all(map(np.array_equal, vars(again.validation).values(), vars(one.validation).values()))
+    assert all(map(np.array_equal, again.validation.describe().values(), one.validation.describe().values()))
 
 
 @pytest.mark.parametrize("returned", [None, "1.5", [[1, 2], [3]], np.ones((2, 0)), [], {}, {3: 1.0}])

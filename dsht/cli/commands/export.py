@@ -1,14 +1,17 @@
-"""`dsht export`: write coefficients, Sobol indices or runs as a table, or the surrogate as Python."""
+"""`dsht export`: coefficients, Sobol indices or runs as a table; fields on their mesh; or Python."""
 
 from argparse import Namespace
 from collections.abc import Iterator
+from contextlib import nullcontext
 
 import numpy as np
 
 from dsht.basis import Array
 from dsht.campaign import Campaign, load, store_of
-from dsht.cli.places import check_output, kind_of, store_at, table_format, text_output, write_table
+from dsht.cli.places import check_output, drafted, kind_of, store_at, table_format, text_output, write_table
 from dsht.cli.sheets import coefficients_sheet, indices_sheet, runs_sheet
+from dsht.mesh.writing import MESH_FORMATS, write_mesh, write_netcdf
+from dsht.report import figures_on_meshes
 from dsht.report.module import module_source
 from dsht.statistics.series import parts_of
 from dsht.store.arrays import most_rows
@@ -20,8 +23,12 @@ from dsht.tables.writing import Sheet
 
 def run(arguments: Namespace) -> None:
     check_output(arguments.output, arguments.result)
-    if arguments.what == "python":
-        _export_module(arguments)
+    if arguments.what in ("python", "fields"):
+        if arguments.format:
+            raise ValueError(
+                f"--format {arguments.format} is for tables; leave it out with --what {arguments.what}"
+            )
+        (_export_module if arguments.what == "python" else _export_fields)(arguments)
         return
     form, store = table_format(arguments), store_at(arguments.result)
     if arguments.what == "runs":
@@ -37,13 +44,34 @@ def run(arguments: Namespace) -> None:
 
 def _export_module(arguments: Namespace) -> None:
     path = arguments.output
-    if arguments.format:
-        raise ValueError(f"--format {arguments.format} is for tables; leave it out with --what python")
     if path and path.suffix not in ("", ".py"):
         raise ValueError(f"{path}: a Python module's name must end in .py")
     source = module_source(parts_of(load(store_at(arguments.result))))
     with text_output(path) as file:
         file.writelines(source)
+
+
+def _export_fields(arguments: Namespace) -> None:
+    """A NetCDF file holds all meshes. Of other files, further meshes get one each."""
+    path, endings = arguments.output, (*MESH_FORMATS, ".nc")
+    if path is None or (ending := path.suffix.lower()) not in endings:
+        raise ValueError(
+            f"fields need a file, as in -o maps.vtu, whose name ends in one of {', '.join(endings)}"
+        )
+    result = load(store_at(arguments.result))
+    meshes = figures_on_meshes(result, needs_mesh=ending != ".nc")
+    if ending == ".nc":
+        with drafted(path) as draft:
+            fields = {name: field for own in meshes for name, field in own.items()}
+            write_netcdf(draft, fields, {"warnings": "\n".join(result.warnings)})
+    for k, fields in enumerate(meshes if ending != ".nc" else (), 1):
+        target = path if k == 1 else path.with_stem(f"{path.stem}-{k}")
+        with (
+            nullcontext(target) if ending == ".xdmf" else drafted(target) as draft
+        ):  # that names its data's file
+            write_mesh(draft, fields, ending)
+        if k > 1:
+            note(f"{next(iter(fields))} and others lie on another mesh, and are in {target}")
 
 
 def _runs_of_result(store: str) -> Sheet:

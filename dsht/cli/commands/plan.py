@@ -14,7 +14,9 @@ def run(arguments: Namespace) -> None:
     plan, store = file.campaign.plan(), store_of(file.campaign)
     if arguments.json:
         keys = ("runs", "missing", "disk", "memory", "width", "depth")
-        show_json({"store": file.store} | {key: int(getattr(plan, key)) for key in keys})
+        fields = {name: {"modes": one.modes, "share": one.share} for name, one in store.inputs.fields.items()}
+        sizes = {key: int(getattr(plan, key)) for key in keys}
+        show_json({"store": file.store} | sizes | ({"fields": fields} if fields else {}))
         return
     runs = f"{plan.runs:,}"
     if store.cost.in_rounds:
@@ -23,7 +25,8 @@ def run(arguments: Namespace) -> None:
         runs += f" ({plan.runs - plan.missing:,} made already)"
     lines = {
         "store": file.store,
-        "inputs": f"{len(file.campaign.input_names):,}",
+        "inputs": f"{len(store.inputs.wholes):,}",
+        **{f"input {name}": str(field) for name, field in store.inputs.fields.items()},
         "runs": runs,
         "disk": f"about {_size(plan.disk)}{'' if store.snapshot().state.outputs else ' for one output'}",
         "memory": f"about {_size(plan.memory)}",

@@ -66,10 +66,10 @@ def predictions_sheet(series: Series, table: Table, level: float | None = None) 
             known = complete[part]
             values = np.full((len(known), outputs.width), np.nan, complex if is_complex else float)
             with np.errstate(all="ignore"):  # such as the logarithm of a negative input, which is flagged
-                values[known] = parts_of(series).surrogate.predict(points[part][known])
+                values[known] = outputs.blanked(parts_of(series).surrogate.predict(points[part][known]))
                 if intervals:
                     values = np.repeat(values, 3, axis=1)
-                    values[known, 1::3], values[known, 2::3] = intervals(points[part][known])
+                    values[known, 1::3], values[known, 2::3] = outputs.blanked(intervals(points[part][known]))
             for row, cells in enumerate(value_cells(values, is_complex), part.start):
                 yield [*(column[row] for column in columns), *cells, ", ".join(names[outside[row]])]
 

@@ -26,6 +26,7 @@ def run(arguments: Namespace) -> None:
         inputs = None if arguments.inputs is None else read_inputs(arguments.inputs)[0]
         result = result_at(arguments.result)
         result = result if inputs is None else result.under(inputs)
+        result = result.reduce(arguments.reduce) if arguments.reduce else result
         statistics, outputs = _statistics(result, arguments), parts_of(result).outputs
     messages = dict.fromkeys(str(warning.message) for warning in issued)
     fresh = [message for message in messages if message not in result.warnings]
@@ -66,12 +67,15 @@ def _table(result: Series, statistics: Statistics) -> TextTable:
     def cell(kind: str, values: Array, spread: float) -> str:
         ends = [
             beside(end, spread) if kind == "quantiles" else number(end, 3)
-            for end in (values.min(), values.max())
+            for end in (np.nanmin(values), np.nanmax(values))
         ]
         return " to ".join(dict.fromkeys(ends))
 
     rows = [
-        [shown(output.name, 32), *(cell(kind, row[columns], std[columns].max()) for kind, _, row in cases)]
+        [
+            shown(output.name, 32),
+            *(cell(kind, row[columns], np.nanmax(std[columns])) for kind, _, row in cases),
+        ]
         for output, columns in found[:MOST_OUTPUTS]
     ]
     header = ["output", *(_HEADINGS[kind].format(typed) for kind, typed, _ in cases)]

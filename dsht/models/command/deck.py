@@ -59,6 +59,10 @@ class Deck:
         return any(isinstance(argument, Template) for argument in self._arguments)
 
     @property
+    def template_names(self) -> set[str]:
+        return set(self._templates)
+
+    @property
     def names(self) -> set[str]:
         """The files that are known to be in a run's folder once the solver has finished."""
         return {*self._templates, *self._copies, *self._results}

@@ -1,17 +1,23 @@
 """A solver's outputs from its run folder. Each output is read on its own, and may fail on its own."""
 
+import glob
 import math
-from collections.abc import Mapping
+import re
+from collections.abc import Callable, Mapping
 from dataclasses import asdict, dataclass
 from functools import cache
 from pathlib import Path
 from typing import Any, Self
 
+from dsht.errors import listing
+from dsht.models.base import RunFailed
 from dsht.models.command import dakota
 from dsht.models.digests import digest
 from dsht.models.processes.supervisor import STDOUT
 from dsht.models.readers.rules import OutputFile, Rule, path_in_run_folder, read_text, read_whole
 from dsht.models.reasons import shorten
+
+_NUMBER = re.compile(r"(\d+(?:\.\d+)?(?:[eE][-+]?\d+)?)")
 
 
 @dataclass(frozen=True)
@@ -53,14 +59,48 @@ class Decoder:
         }
         return digest(repr((rules, self.responses)))
 
-    def read(self, folder: Path) -> tuple[dict[str, Any], str]:
-        """The outputs that can be read, and why the others cannot. No outputs if none of them is finite."""
-        opened = cache(lambda file: OutputFile(file, read_text(folder / file)))
+    @property
+    def _rules(self) -> dict[str, Rule]:
+        return {"y": Rule(self.rules)} if isinstance(self.rules, str) else self.rules
+
+    @property
+    def libraries(self) -> set[str]:
+        """Those that its array and mesh files need, beyond NumPy."""
+        return {rule.library or "numpy" for rule in self._rules.values()} - {"numpy"}
+
+    def read(
+        self, folder: Path, isolated: Callable[[list[Any]], Any] | None = None
+    ) -> tuple[dict[str, Any], str]:
+        """The outputs that can be read, and why the others cannot. No outputs if none of them has a value.
+
+        `isolated` reads array and mesh files in another process.
+        """
+        opened = cache(lambda file, pick: OutputFile(file, read_text(located(folder, file, pick))))
         outputs, reasons = {}, []
-        rules = {"y": Rule(self.rules)} if isinstance(self.rules, str) else self.rules
-        for rule_name, rule in rules.items():
+
+        @cache
+        def arrays(file: str, pick: str | None) -> dict[str, Any]:
+            from dsht.models.readers.arrays import read_outputs
+
+            own = {
+                name: r for name, r in self._rules.items() if r.library and (r.file, r.pick) == (file, pick)
+            }
+            request = [
+                folder,
+                located(folder, file, pick),
+                *(() if isinstance(self.rules, str) else own.values()),
+            ]
             try:
-                found = self._parse(rule, opened(rule.file))
+                return dict(zip(own, (isolated or read_outputs)(request), strict=True))
+            except RunFailed as error:
+                raise ValueError(f"it is damaged: {str(error).replace('the model', 'its reader')}") from None
+
+        for rule_name, rule in self._rules.items():
+            try:
+                if rule.library:
+                    found = arrays(rule.file, rule.pick)[rule_name]
+                else:
+                    found = self._parse(rule, opened(rule.file, rule.pick if "*" in rule.file else None))
             except (ValueError, PermissionError) as error:
                 found = error
             for name, value in (found if isinstance(found, dict) else {rule_name: found}).items():
@@ -81,8 +121,33 @@ class Decoder:
         return read_whole(rule.file, text) if isinstance(self.rules, str) else rule.read(file)
 
 
+def located(folder: Path, name: str, pick: str | None) -> Path:
+    """The file of this name, in which * stands for any letters. Matches go in the order of their numbers."""
+    if (folder / name).is_file():
+        return folder / name
+    pattern = "*".join(map(glob.escape, name.split("*")))
+    found = [match for match in glob.glob(pattern, root_dir=folder) if (folder / match).is_file()]
+    found.sort(key=lambda match: [float(s) if k % 2 else s for k, s in enumerate(_NUMBER.split(match))])
+    if not found:
+        raise ValueError("the solver did not write it")
+    if len(found) > 1 and not pick:
+        raise ValueError(f'{len(found)} files match ({listing(found, 3)}); say pick = "first" or "last"')
+    return folder / found[0 if pick == "first" else -1]
+
+
 def non_finite(value: Any) -> str:
-    """The word "NaN" or "infinite" if a number or a nested list holds such a value; otherwise empty."""
-    if isinstance(value, list):
+    """ "NaN" or "infinite" if a value is that, and else empty. A field may have gaps, which are masked."""
+    if isinstance(value, float | int):
+        return "" if math.isfinite(value) else "NaN" if math.isnan(value) else "infinite"
+    import numpy as np
+
+    from dsht.surrogate.outputs import SHORTEST_FIELD
+
+    try:
+        array = np.asarray(value)
+    except ValueError:  # rows of different lengths
         return next(filter(None, map(non_finite, value)), "")
-    return "" if math.isfinite(value) else "NaN" if math.isnan(value) else "infinite"
+    gaps, is_field = np.isnan(array), array.size >= SHORTEST_FIELD or hasattr(value, "mesh")
+    if gaps.all() if is_field else gaps.any():
+        return "NaN"
+    return "infinite" if np.isinf(array).any() else ""

@@ -8,10 +8,11 @@ from collections.abc import Mapping, Sequence
 from contextlib import ExitStack, suppress
 from dataclasses import replace
 from functools import partial
+from importlib.util import find_spec
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
-from dsht.errors import listing, warn, whole_number
+from dsht.errors import listing, optional, warn, whole_number
 from dsht.models.base import Model, PostFailed, RunFailed, Setting, Unavailable, as_flag, as_timeout
 from dsht.models.command import dakota as dakota_files
 from dsht.models.command import folders
@@ -25,6 +26,7 @@ from dsht.models.digests import digest
 from dsht.models.gradients import derivatives_among, from_names, no_derivatives
 from dsht.models.processes.pool import ProcessPool
 from dsht.models.processes.supervisor import STDERR, STDOUT, Exit, ProcessSpec
+from dsht.models.python.function import ChildFunction, PickledFunction
 from dsht.models.reasons import describe_exit
 
 if TYPE_CHECKING:
@@ -32,6 +34,7 @@ if TYPE_CHECKING:
 
 File = str | os.PathLike[str]
 
+READING_SECONDS = 3600  # for one array or mesh file; a reader may hang on a damaged one
 _ALL_INPUTS = Template("all inputs", b"{{ inputs }}")
 
 
@@ -54,11 +57,12 @@ class Command(Model):
     to be given only if neither the command nor its scripts show a launcher such as `mpirun -n {{ cores }}`.
     """
 
-    _setting: Setting | None = None  # these five are set in the copy that `prepare` makes
+    _setting: Setting | None = None  # these six are set in the copy that `prepare` makes
     _deck: Deck
     _post_deck: Deck | None
     _pool: ProcessPool
     _launch: MpiLaunch | None
+    _reader: Model | None  # of array and mesh files
 
     def __init__(
         self,
@@ -104,15 +108,22 @@ class Command(Model):
         return f"Command({list(self.command)})"
 
     def prepare(self, setting: Setting) -> Model:
-        deck, post_deck = self._read_decks()
+        deck, post_deck = self._read_decks(setting)
+        written = {name for name, one in setting.fields.items() if one.file}
+        if self.gradients and setting.fields:
+            raise ValueError("a solver's gradients cannot be used with a random field; turn gradients off")
         samples = [setting.values(point) for point in setting.samples or [[1.0] * len(setting.names)]]
         labels = [(name, label) for name, choice in setting.choices.items() for label in choice.values()]
-        labelled = [self._variables(samples[0] | {name: label}, 0) for name, label in labels]
-        typical = [self._variables(values, 0) for values in samples]
+        labelled = [self._variables(setting, samples[0] | {name: label}, 0) for name, label in labels]
+        typical = [self._variables(setting, values, 0) for values in samples]
         used = deck.check(typical, self.number_format, labelled)
         if post_deck:
             used |= post_deck.check(typical, self.number_format, labelled)
         if self.dakota:
+            for name in setting.fields.keys() - written - used:
+                raise ValueError(
+                    f'input {name!r}: Dakota\'s files hold no random field; give it file = "{name}.txt"'
+                )
             if self.number_format:  # it applies to the parameters file too
                 check_rounding([_ALL_INPUTS.numbers([{"inputs": v} for v in samples], self.number_format)])
             for name in setting.names:
@@ -123,7 +134,9 @@ class Command(Model):
                     raise ValueError(
                         f"input {name!r}: {label!r} has blanks, which Dakota's files cannot hold"
                     )
-        elif "inputs" not in used and (unused := [name for name in setting.names if name not in used]):
+        elif "inputs" not in used and (
+            unused := [name for name in setting.arguments if name not in used | written]
+        ):
             warn(f"the solver cannot see {listing(unused)}: no template or argument uses that")
         ready, rules = copy.copy(self), self._decoder.rules
         if self.gradients and self.dakota:
@@ -132,7 +145,13 @@ class Command(Model):
         elif self.gradients and isinstance(rules, dict) and not derivatives_among(rules, setting):
             raise ValueError(f"{no_derivatives(next(iter(rules)), setting)}; add a rule for each derivative")
         ready._setting, ready._deck, ready._pool = setting, deck, ProcessPool(self.cores)
-        ready._post_deck, ready._launch = post_deck, self._find_launch()
+        ready._post_deck, ready._launch, ready._reader = post_deck, self._find_launch(), None
+        if libraries := self._decoder.libraries:
+            from dsht.models.readers.arrays import read_outputs
+
+            for library in (library for library in libraries if find_spec(library) is None):
+                optional(library, "mesh")
+            ready._reader = ChildFunction(PickledFunction(read_outputs), timeout=READING_SECONDS)
         if ready._launch and (ranks := ready._launch.ranks) > self.cores:
             warn(
                 f"the command seems to start {ranks} MPI ranks, but a run has cores = {self.cores}, so "
@@ -151,10 +170,12 @@ class Command(Model):
             ) from error
 
     def fingerprint(self) -> dict[str, str]:
-        deck, post_deck = (self._deck, self._post_deck) if self._setting else self._read_decks()
+        deck, post_deck = (self._deck, self._post_deck) if self._setting else self._read_decks(None)
         parts = {"outputs": self._decoder.fingerprint()}
         if post_deck:
             parts["outputs"] = digest(repr((parts["outputs"], sorted(post_deck.fingerprint.items()))))
+        for name, one in self._setting.fields.items() if self._setting else ():
+            parts |= {f"file of {name}": digest(one.file)} if one.file else {}
         if self.number_format:
             parts["number_format"] = digest(self.number_format)
         return deck.fingerprint | parts | (self._setting.fingerprint if self._setting else {})
@@ -185,13 +206,17 @@ class Command(Model):
     def stop(self) -> None:
         if self._setting:
             self._pool.stop()
+            if self._reader:
+                self._reader.stop()
 
     def resume(self) -> None:
         if self._setting:
             self._pool.resume()
+            if self._reader:
+                self._reader.resume()
 
     def _read(self, folder: Path, setting: Setting) -> tuple[dict[Any, Any], str]:
-        outputs, reason = self._decoder.read(folder)
+        outputs, reason = self._decoder.read(folder, partial(self._reader, run=0) if self._reader else None)
         return from_names(outputs, reason, setting) if self.gradients else (outputs, reason)
 
     def _find_launch(self) -> MpiLaunch | None:
@@ -203,11 +228,18 @@ class Command(Model):
                     scripts.append(path)
         return MpiLaunch.of(self.command, scripts, self.cores, self.ranks)
 
-    def _read_decks(self) -> tuple[Deck, Deck | None]:
+    def _read_decks(self, setting: Setting | None) -> tuple[Deck, Deck | None]:
         """The decks of the solver and of `post`. A script that only `post` names is not in the solver's."""
         own = set(map(os.path.normpath, self.post)) - set(map(os.path.normpath, self.command))
         files = [f for f in self.files if not (os.path.normpath(f) in own and is_script(self._home / f))]
-        deck = Deck(self.command, self.templates, files, self._home, self._decoder.files, self.dakota)
+        fields = [one.file for one in (setting.fields.values() if setting else ()) if one.file]
+        deck = Deck(
+            self.command, self.templates, files, self._home, {*self._decoder.files, *fields}, self.dakota
+        )
+        for name in (name for name in fields if fields.count(name) > 1 or name in deck.template_names):
+            raise ValueError(
+                f"{name} would be written twice in a run's folder; give each random field its own file"
+            )
         return deck, Deck(self.post, (), (), self._home, deck.names, self.dakota) if self.post else None
 
     def _execute(
@@ -227,7 +259,9 @@ class Command(Model):
         if self._post_deck is None:
             return ""
         try:
-            arguments = self._post_deck.render(self._variables(values, run), self.number_format)[0]
+            arguments = self._post_deck.render(
+                self._variables(self._setting, values, run), self.number_format
+            )[0]
         except Exception as error:
             return f"an argument of post cannot be filled in: {type(error).__name__}: {error}"
         self._post_deck.require_unchanged()
@@ -239,8 +273,9 @@ class Command(Model):
         tail = folders.log_tail(folder, post_files.LOGS)
         return f"post {how} (its log ends: {tail})" if tail else f"post {how}"
 
-    def _variables(self, values: dict[str, float], run: int) -> dict[str, Any]:
+    def _variables(self, setting: Setting | None, values: dict[str, float], run: int) -> dict[str, Any]:
         """The variables that a template can use."""
+        values = setting.with_fields(values) if setting else values
         return {"run": run, "cores": self.cores, "inputs": values, **values}
 
     def _render(
@@ -249,14 +284,19 @@ class Command(Model):
         """The command line and the input files of one run; with `as_0_1`, as dsht 0.1.0 wrote them."""
         number_format = "%r" if as_0_1 else self.number_format
         try:
-            arguments, texts = self._deck.render(self._variables(values, run), number_format)
+            arguments, texts = self._deck.render(self._variables(self._setting, values, run), number_format)
         except Exception as error:
             raise RunFailed(f"a template cannot be filled in: {type(error).__name__}: {error}") from error
         if self.dakota:
             arguments += [dakota_files.PARAMETERS, dakota_files.RESULTS]
             gradients, choices = self.gradients and not as_0_1, self._setting.choices if self._setting else ()
+            numbers = {
+                name: values[name]
+                for name in (self._setting.arguments if self._setting else values)
+                if name in values
+            }
             parameters = dakota_files.parameters(
-                values, self._decoder.responses, run, self.number_format, gradients, choices
+                numbers, self._decoder.responses, run, self.number_format, gradients, choices
             )
             texts[dakota_files.PARAMETERS] = parameters
         return arguments, texts
@@ -288,6 +328,7 @@ class Command(Model):
             end, how = Exit(), ""
             if not resumed:
                 self._deck.write(folder, texts)
+                _write_fields(folder, setting, values)
                 end, how = self._execute(arguments, folder, (STDOUT, STDERR), self._launch)
             # Dakota ignores a driver's exit status.
             finished = not end.timed_out and (end.status == 0 or (self.dakota and end.status > 0))
@@ -315,3 +356,14 @@ class Command(Model):
         if (end.status or self.dakota) and (name := self._deck.uncopied_file(tail, folder)):
             reason += f"; if it needs {name}, add that to files"
         raise RunFailed(f"{reason}; see {folder}", outputs or None)
+
+
+def _write_fields(folder: Path, setting: Setting, values: dict[str, float]) -> None:
+    for name, field in setting.fields.items():
+        if field.file:
+            from dsht.mesh import OnMesh
+            from dsht.mesh.writing import write_field
+
+            (folder / field.file).parent.mkdir(parents=True, exist_ok=True)
+            own = field.values([values[mode] for mode in setting.names[setting.wholes[name]]])
+            write_field(folder / field.file, name, OnMesh(own, field.mesh, field.settings["on"]))

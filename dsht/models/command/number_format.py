@@ -64,9 +64,11 @@ class NumberPrinter:
     log: list[WrittenNumber] | None = None
 
     def number(self, value: Any, name: str = "") -> Any:
-        """Wrap a float, or those in a dict, so that every conversion to text goes through this printer."""
+        """Wrap a float, or those in a dict or an array, so that it becomes text through this printer."""
         if isinstance(value, dict):
             return {key: self.number(part, key) for key, part in value.items()}
+        if getattr(value, "ndim", 0):
+            return _Field(_Number(one, name, self) for one in value.tolist())
         return _Number(value, name, self) if type(value) is float else value
 
     def text(self, number: _Number) -> str:
@@ -91,6 +93,13 @@ class NumberPrinter:
                 value = given[match["key"]] if match["key"] else next(values, None)
                 if isinstance(value, _Number) and match["form"][-1] in "eEfFgG":
                     self.note(f"the format {match[0]!r}", value, f"%{match['form']}" % float(value))
+
+
+class _Field(list[float]):
+    """A random field's values. As one text, they have a line each."""
+
+    def __str__(self) -> str:
+        return "\n".join(map(repr, self))
 
 
 class _Number(float):

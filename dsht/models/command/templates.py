@@ -62,8 +62,14 @@ class Template:
         return set(names) & set(values)
 
     def render(self, values: Mapping[str, Any], number_format: str | None = None) -> bytes:
-        text = _compiled(self._text, number_format).render(NumberPrinter(number_format).number(dict(values)))
+        text = _compiled(self._text, number_format).render(
+            NumberPrinter(number_format).number(self._needed(values))
+        )
         return bytes(text.replace(self._return, "\r").encode(self._encoding, "surrogateescape"))
+
+    def _needed(self, values: Mapping[str, Any]) -> dict[str, Any]:
+        """Without those that it cannot be using, since a random field takes long to wrap."""
+        return {name: value for name, value in values.items() if name in self._text}
 
     def numbers(
         self, samples: Sequence[Mapping[str, Any]], number_format: str | None
@@ -75,7 +81,7 @@ class Template:
         for values in samples:
             log.clear()
             with suppress(Exception):  # that run will fail, and say why
-                template.render(printer.number(dict(values)))
+                template.render(printer.number(self._needed(values)))
             logs.append(log.copy())
         return logs
 

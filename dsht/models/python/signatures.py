@@ -30,9 +30,13 @@ class Caller:
 
     def __init__(self, function: Callable[..., Any], setting: Setting, vectorized: bool) -> None:
         self._function, self._setting, self._vectorized = function, setting, vectorized
-        parameters, names = _parameters(function, setting.names), setting.names
+        parameters, names = _parameters(function, setting.arguments), setting.arguments
         self.by_name, is_doubtful = _calling_convention(function, parameters, names)
-        if len(names) == 1 and setting.choices and parameters[0].name == names[0] not in _POINT:
+        if (
+            len(names) == 1
+            and (setting.choices or setting.fields)
+            and parameters[0].name == names[0] not in _POINT
+        ):
             # Given an array, f(material) would compare it with its labels, and never raise an error.
             self.by_name, is_doubtful = True, False
         self.warning = _warning(parameters[0].name, names, self.by_name) if is_doubtful else ""
@@ -70,6 +74,7 @@ class Caller:
                     values[name] = np.array([labels[k] for k in values[name].tolist()])
         else:
             values = self._setting.values(x)
+        values = self._setting.with_fields(values)
         leading = [values.pop(name) for name in self._positional]
         return self._function(*leading, **values)
 

@@ -6,14 +6,17 @@ from itertools import pairwise
 from typing import Any
 
 from dsht.errors import finite_number, listing, suggestion, whole_number
+from dsht.models.base import as_flag
 from dsht.models.readers.curves import REDUCTIONS
 
 _MAX_AT_VALUES = 10**6  # set by judgement, to catch a mistyped count
+ARRAY_KEYS = ("array", "step", "mesh", "moving")
 _EXCLUSIVE = (
     ("after", "key"),
     ("key", "regex"),
     *(("count", key) for key in ("row", "column", "regex", "axis")),
     ("row", "axis"),
+    *((one, other) for one in ARRAY_KEYS for other in ("after", "key", "regex", "row", "axis")),
 )
 
 
@@ -25,7 +28,9 @@ def checked_keys(where: str, table: Mapping[str, Any]) -> dict[str, Any]:
             rule[key] = _at_values(f"{where}: at", value)
         elif key == "count":
             whole_number(f"{where}: count", value)
-        elif key == "row" or (key in ("column", "axis") and not isinstance(value, str)):
+        elif key == "moving":
+            as_flag(f"{where}: moving", value)
+        elif key in ("row", "step") or (key in ("column", "axis") and not isinstance(value, str)):
             rule[key] = whole_number(f"{where}: {key}", value, least=None)
             if not value:
                 raise ValueError(f"{where}: {key} counts from 1, or from -1 at the end, so it cannot be 0")
@@ -59,7 +64,8 @@ def _conflict(rule: Mapping[str, Any]) -> str | None:
         return "it reads a single number, so there is nothing to reduce"
     if "reduce" in rule and "axis" in rule and "at" not in rule:
         return "reduce takes no account of axis; drop axis, or add at to reduce values at even steps"
-    if "pick" in rule and "after" not in rule and (is_cell or "reduce" in rule or "axis" in rule):
+    has_choice = "after" in rule or "*" in str(rule.get("file"))
+    if "pick" in rule and not has_choice and (is_cell or "reduce" in rule or "axis" in rule):
         return "pick has nothing to choose from; with after, it chooses among the label's occurrences"
     return None
 

@@ -12,7 +12,7 @@ from dsht.models.readers import blocks, csv_values, json_values, patterns
 from dsht.models.readers.cells import Cells, position
 from dsht.models.readers.curves import curve_along, reduced
 from dsht.models.readers.free_text import WORD, all_numbers, find_label, numbers_after, numbers_on_line
-from dsht.models.readers.rule_keys import checked_keys
+from dsht.models.readers.rule_keys import ARRAY_KEYS, checked_keys
 from dsht.tables.numbers import is_literal, is_remark
 from dsht.tables.text import decode
 
@@ -56,6 +56,10 @@ class Rule:
     regex: str | None = None
     axis: str | int | None = None  # the column, or the JSON key, along which a curve runs
     at: float | tuple[float, ...] | None = None  # where on the axis it is interpolated
+    array: str | None = None  # its name in an array or mesh file
+    step: int | None = None  # in time, from 1, or from -1 at the end
+    mesh: str | None = None  # a file in the run's folder, with the mesh that the array lies on
+    moving: bool | None = None  # the nodes lie elsewhere in each run
 
     @classmethod
     def of(cls, name: str, table: Any) -> Self:
@@ -69,7 +73,25 @@ class Rule:
                 raise ValueError(f"{where} has the unknown key {key!r}; {suggestion(key, known)}")
         keys = checked_keys(where, table)
         keys["file"] = path_in_run_folder(table.get("file", STDOUT), f"{where}: file")
-        return cls(**keys)
+        if "mesh" in table:
+            keys["mesh"] = path_in_run_folder(table["mesh"], f"{where}: mesh")
+        rule = cls(**keys)
+        if rule.library is None and (given := [key for key in ARRAY_KEYS if key in table]):
+            raise ValueError(
+                f"{where}: {given[0]} goes with an array or mesh file, but {rule.file!r} is read as text; "
+                "such a file ends in .npy, .npz, .h5, .nc, .vtu, .vtk, .pvd, .xdmf, .exo, .frd or the like"
+            )
+        return rule
+
+    @property
+    def library(self) -> str | None:
+        """The one that reads its array or mesh file. None if the file is searched as text."""
+        if self.after or self.key or self.regex or self.row or self.axis or isinstance(self.column, str):
+            return None
+        from dsht.mesh.formats import library_for  # with NumPy, which would slow the start of child processes
+
+        is_ambiguous = self.file.lower().endswith((".e", ".g", ".gen")) and self.array is None
+        return None if is_ambiguous else library_for(self.file)
 
     def read(self, source: str | OutputFile) -> Any:
         """The output, from its file or the text of that. Raises ValueError with the reason."""

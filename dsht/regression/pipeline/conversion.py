@@ -18,15 +18,16 @@ def converted(coarse: Parts, bases: Product, outputs: Outputs, is_log: Array) ->
     for name in (name for name in outputs.names if name in coarse.outputs.names):
         columns = np.arange(outputs.width)[outputs.columns(name)]
         own = coarse.fitted.select(coarse.outputs.columns(name))
+        own = own if (entries := outputs.only(name).members[0].entries) is None else own.take(entries)
         parts.append((columns, _output(own, bases, bool(is_log[columns[0]])).varying))
     return Terms.side_by_side(parts, outputs.width) if parts else None
 
 
 def _output(coarse: Fitted, bases: Product, is_log: bool) -> Terms:
     surrogate, theirs = coarse.surrogate, coarse.surrogate.latent
-    shared = theirs.terms.only(bases.holds(theirs.terms.indices))
-    if surrogate.is_log[0] == is_log and all(map(_agree, theirs.bases, bases, theirs.terms.indices.T)):
-        return shared
+    held, is_alike = bases.holds(theirs.indices), surrogate.is_expansion and surrogate.is_log[0] == is_log
+    if is_alike and all(map(_agree, theirs.bases, bases, theirs.indices.T)):
+        return theirs.terms.only(held)
     points, weights = weighted_points(bases, np.random.default_rng(0), POINTS)
     values = surrogate.predict(points)
     floor = 0 if surrogate.is_log[0] else np.abs(values).min(axis=0) / 2  # a plain chaos may dip below zero
@@ -48,7 +49,7 @@ def _output(coarse: Fitted, bases: Product, is_log: bool) -> Terms:
         )
         lists = [lists[0][:1], found.indices]
     else:
-        lists.append(shared.indices[:MOST_TERMS])
+        lists.append(theirs.indices[held][:MOST_TERMS])
     indices, roots = np.unique(np.vstack(lists), axis=0), np.sqrt(weights)[:, None]
     return Terms(indices, np.linalg.lstsq(bases.matrix(points, indices) * roots, values * roots, 1e-4)[0])
 

@@ -14,6 +14,7 @@ from dsht.basis.description import Absent
 from dsht.errors import listing, optional, suggestion, whole_number
 from dsht.report.plots import field_plots, fit_plots, sensitivity_plots
 from dsht.report.plots.convergence import convergence
+from dsht.report.plots.maps import DPI
 from dsht.report.plots.style import GREY, LITERAL, SIZE, STYLE, Axes, NothingToPlot, label
 from dsht.report.quantity import Quantity
 from dsht.statistics.series import Series
@@ -47,9 +48,20 @@ def plot(series: Series, kind: str, ax: Axes | None, input: str | int | None, en
     quantity = _chosen(series, entry)
     if kind.startswith("field") and not quantity.is_field:
         raise ValueError(f"the plot {kind!r} runs along an array, but {quantity.label!r} is a single number")
+    if kind == "effects" and isinstance(input, str) and input in quantity.parts.inputs.fields:
+        raise ValueError(
+            f"{input!r} is a random field, which has no single value; name a mode, as '{input}[0]'"
+        )
     if input is not None and kind not in FOR_ONE_INPUT:
         raise ValueError(f"input= is for the plots 'effects' and 'field_sobol', not {kind!r}")
-    j = None if input is None else quantity.parts.inputs.position(input)
+    inputs = quantity.parts.inputs
+    j = (
+        None
+        if input is None
+        else inputs.position(input)
+        if kind == "effects"
+        else inputs.whole_position(input)
+    )
     if ax is None:
         ax = optional("matplotlib.pyplot", "report").subplots(layout="constrained")[1]
     elif not isinstance(ax, optional("matplotlib.axes", "report").Axes):
@@ -168,7 +180,7 @@ def _two_ticks(ax: Axes, discrete: bool) -> None:
 def _inline(figure: Any) -> str:
     """SVG without its file header, and without the ids that two plots would share."""
     buffer = io.StringIO()
-    figure.savefig(buffer, format="svg", transparent=True)
+    figure.savefig(buffer, format="svg", transparent=True, dpi=DPI)
     svg = buffer.getvalue()
     svg = re.sub(r"<metadata>.*?</metadata>|<style.*?</style>", "", svg[svg.index("<svg") :], flags=re.DOTALL)
     svg = re.sub(r"<svg[^>]*( viewBox=\"[^\"]*\")[^>]*>", r"<svg\1>", svg, count=1)

@@ -31,7 +31,8 @@ def learning_curve(quantity: Quantity) -> tuple[Array, Array]:
         raise NothingToPlot("The runs were made for other inputs; see the result that this one came from.")
     if record.runs is None:
         raise NothingToPlot(
-            "This result holds no scattered runs to refit: it comes from a grid, or was saved by dsht 0.1.0."
+            "This result holds no scattered runs to refit: they are too large, or lie on a grid."
+            " Results of dsht 0.1.0 have none."
         )
     if "coarse" in record.analysis:
         raise NothingToPlot(

@@ -1,10 +1,12 @@
-"""Plots of a field: a curve along its axis or its entries, or a map if it has two dimensions."""
+"""Plots of a field: a curve along its axis or its entries, or a map."""
 
 from typing import Any
 
 import numpy as np
 
 from dsht.basis import Array
+from dsht.mesh import Mesh
+from dsht.report.plots.maps import along_line, draw_map
 from dsht.report.plots.sensitivity_plots import require_variance
 from dsht.report.plots.style import BLUE, COLOURS, LITERAL, ORANGE, PALE, Axes, label, legend
 from dsht.report.quantity import Quantity
@@ -19,11 +21,12 @@ def moments(ax: Axes, field: Quantity) -> None:
     mean, std = np.real(field.series.mean).ravel(), field.series.std.ravel()
     name = ("" if field.parts.is_real else "Re ") + shown(field.label, 30)
     if field.is_map:
-        return _map(ax, field, mean, f"mean of {name}")
+        is_vector = _by_place(field, mean).shape[1] > 1
+        return _map(ax, field, _size(field, mean), f"{'size of the ' if is_vector else ''}mean of {name}")
     (x, order), starts = _positions(field), _strips(field.length)
     low, high = (
-        np.minimum.reduceat((mean - std)[order], starts),
-        np.maximum.reduceat((mean + std)[order], starts),
+        np.fmin.reduceat((mean - std)[order], starts),
+        np.fmax.reduceat((mean + std)[order], starts),
     )
     band = ax.fill_between(np.append(x[starts[:-1]], x[-1]), low, high, color=PALE, linewidth=0)
     legend(ax, [_line(ax, field, mean, BLUE), band], ["mean", "± one std"], **ABOVE)
@@ -33,7 +36,7 @@ def moments(ax: Axes, field: Quantity) -> None:
 def std(ax: Axes, field: Quantity) -> None:
     values, name = field.series.std.ravel(), f"std of {shown(field.label, 30)}"
     if field.is_map:
-        return _map(ax, field, values, name)
+        return _map(ax, field, _size(field, values), name)
     _line(ax, field, values, BLUE)
     _label_axes(ax, field, name)
 
@@ -46,7 +49,12 @@ def sobol(ax: Axes, field: Quantity, j: int | None = None) -> None:
     totals = [indices.group([k]).total.ravel() for k in inputs]
     if field.is_map:
         return _map(
-            ax, field, totals[0], f"total index of {shown(indices.names[inputs[0]], 22)}", vmin=0, vmax=1
+            ax,
+            field,
+            _pooled(field, totals[0]),
+            f"total index of {shown(indices.names[inputs[0]], 22)}",
+            vmin=0,
+            vmax=1,
         )
     lines = [_line(ax, field, total, colour) for total, colour in zip(totals, COLOURS, strict=False)]
     legend(ax, lines, [shown(indices.names[k], 14) for k in inputs], **ABOVE)
@@ -55,8 +63,9 @@ def sobol(ax: Axes, field: Quantity, j: int | None = None) -> None:
 
 
 def error(ax: Axes, field: Quantity) -> None:
-    errors, name = np.maximum(field.parts.validation.errors, 1e-16), "error over the entry's std"
+    errors, name = np.maximum(field.series.error.ravel(), 1e-16), "error over the entry's std"
     if field.is_map:
+        errors = np.sqrt(_pooled(field, errors**2)) if _by_place(field, errors).shape[1] > 1 else errors
         return _map(ax, field, errors, name, norm="log", vmin=USABLE / 1000, vmax=1, cmap="YlOrRd")
     line = _line(ax, field, errors, BLUE)
     limit = ax.axhline(USABLE, color=ORANGE, linewidth=1.2, linestyle="--")
@@ -65,17 +74,45 @@ def error(ax: Axes, field: Quantity) -> None:
     _label_axes(ax, field, name)
 
 
+def _by_place(field: Quantity, values: Array) -> Array:
+    """`(places, components)`. Only a mesh's nodes and cells have several."""
+    mesh = field.output.mesh
+    return values.reshape(mesh.count(field.output.on) if isinstance(mesh, Mesh) else field.length, -1)
+
+
+def _size(field: Quantity, values: Array) -> Array:
+    table = _by_place(field, values)
+    return table[:, 0] if table.shape[1] == 1 else np.linalg.norm(table, axis=1)
+
+
+def _pooled(field: Quantity, shares: Array) -> Array:
+    """Each component counts by its variance."""
+    if (weights := _by_place(field, field.series.variance)).shape[1] == 1:
+        return shares
+    total = weights.sum(axis=1)
+    return np.nansum(_by_place(field, shares) * weights, axis=1) / np.where(total > 0, total, np.nan)
+
+
 def _map(ax: Axes, field: Quantity, values: Array, name: str, **colours: Any) -> None:
-    """As a matrix is printed, with row 0 at the top."""
+    """Without a mesh it is drawn as a matrix is printed, with row 0 at the top."""
+    if field.output.mesh:
+        return draw_map(ax, field.output.mesh, field.output.on, values, name, **colours)
     image = ax.imshow(values.reshape(field.output.shape).squeeze(), aspect="auto", **colours)
     ax.figure.colorbar(image, ax=ax).set_label(name, **LITERAL)
     ax.locator_params(integer=True, nbins=5)
     label(ax, "column", "row")
 
 
+def _axis(field: Quantity) -> tuple[str, Array] | None:
+    output = field.output
+    if isinstance(output.mesh, Mesh) and output.mesh.count(output.on) == field.length:
+        return along_line(output.mesh, output.on)
+    return (output.axis.name, np.array(output.axis.values)) if output.axis else None
+
+
 def _positions(field: Quantity) -> tuple[Array, Array]:
     """Where the entries lie, in rising order, and which entry lies there."""
-    x = np.array(field.output.axis.values) if field.output.axis else np.arange(field.length)
+    x = (_axis(field) or ("", np.arange(field.length)))[1]
     order = np.argsort(x, kind="stable")
     return x[order], order
 
@@ -92,9 +129,9 @@ def _line(ax: Axes, field: Quantity, values: Array, colour: str) -> Any:
 
 
 def _label_axes(ax: Axes, field: Quantity, y: str) -> None:
-    axis, x = field.output.axis, _positions(field)[0]
+    axis, x = _axis(field), _positions(field)[0]
     if x[0] > 0 and np.median(x) < x[-1] / 10:  # spaced by decades, as a frequency sweep is
         ax.set_xscale("log")
     else:
         ax.locator_params(axis="x", integer=axis is None, nbins=5)
-    label(ax, axis.name if axis else f"entry of {shown(field.label, 40)}", y)
+    label(ax, axis[0] if axis else f"entry of {shown(field.label, 40)}", y)

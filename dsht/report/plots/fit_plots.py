@@ -12,6 +12,7 @@ from dsht.wording import beside, shown
 
 SAMPLES = 20_000
 MOST_DOTS = 600
+MOST_COMPARED = 2**22  # runs times entries, among which those are chosen
 
 
 def distribution(ax: Axes, quantity: Quantity) -> None:
@@ -43,13 +44,21 @@ def distribution(ax: Axes, quantity: Quantity) -> None:
 
 def validation(ax: Axes, quantity: Quantity) -> None:
     held_out, name = quantity.parts.validation, shown(quantity.label, 16 if quantity.is_field else 26)
+    profile, total = (
+        np.ravel(quantity.series.mean),
+        len(held_out) * np.count_nonzero(~quantity.parts.outputs.masked),
+    )
+    if quantity.is_field:
+        some = np.flatnonzero(~quantity.parts.outputs.masked)
+        some = some[:: total // MOST_COMPARED + 1]
+        held_out, profile = held_out.take(some), profile[some]
     residuals = np.abs(held_out.observed - held_out.predicted).ravel()
     if not len(known := np.flatnonzero(~np.isnan(residuals))):
         raise NothingToPlot("This result holds no held-out runs.")
     chosen = known[_drawn(residuals[known])]
     runs, entries = np.unravel_index(chosen, held_out.observed.shape)
     # A field's mean is taken off, because beside it any residual would look small.
-    profile = quantity.series.mean.ravel()[entries] if quantity.is_field else 0
+    profile = profile[entries] if quantity.is_field else np.zeros(1)
     observed, predicted = (
         held_out.observed[runs, entries] - profile,
         held_out.predicted[runs, entries] - profile,
@@ -65,7 +74,11 @@ def validation(ax: Axes, quantity: Quantity) -> None:
     limits = (*ax.get_xlim(), *ax.get_ylim())
     ax.set(xlim=(min(limits), max(limits)), ylim=(min(limits), max(limits)))
     ax.locator_params(nbins=6)
-    cut = f" ({len(chosen)} of {len(known):,})" if len(chosen) < len(known) else ""
+    cut = (
+        f" ({len(chosen)} of {total if quantity.is_field else len(known):,})"
+        if len(chosen) < len(known)
+        else ""
+    )
     name += " less its mean" if quantity.is_field else ""
     label(ax, f"true {name}{cut}", f"predicted {name}")
 
@@ -80,10 +93,15 @@ def _drawn(residuals: Array) -> Array:
 
 def decay(ax: Axes, quantity: Quantity) -> None:
     require_variance(quantity)
-    series = quantity.series
-    sizes = np.sort(root_mean_square(quantity.parts.surrogate.latent.terms.varying.coefficients.T))[::-1]
-    is_log = bool(quantity.parts.log_names)
-    sizes /= np.linalg.norm(sizes) if is_log else root_mean_square(np.reshape(series.std, (-1, 1)))
+    if not quantity.parts.surrogate.is_expansion:
+        raise NothingToPlot("This has no coefficients of its own; see the field's result.")
+    chaos, is_log = quantity.parts.surrogate.latent, bool(quantity.parts.log_names)
+    table, std = chaos.scores.varying.coefficients, np.nan_to_num(np.reshape(quantity.series.std, (-1, 1)))
+    weights = np.full(chaos.width, 1 / chaos.width)
+    sizes = (
+        np.sqrt(chaos.loadings.row_squares(table, weights)) if chaos.loadings else root_mean_square(table.T)
+    )
+    sizes = np.sort(sizes[sizes > 0])[::-1] / (np.linalg.norm(sizes) if is_log else root_mean_square(std))
     style = "o-" if len(sizes) <= 150 else "-"
     handles = ax.semilogy(np.arange(1, len(sizes) + 1), sizes, style, color=BLUE, markersize=3, linewidth=1)
     if quantity.error > sizes[-1] / 1000 and not is_log:  # an exact fit's error would flatten the curve

@@ -61,9 +61,9 @@ def interaction_bars(ax: Axes, quantity: Quantity) -> None:
     if quantity.is_correlated:
         raise NothingToPlot("The variance of correlated inputs does not split into interactions.")
     if not (found := interactions(quantity.sobol)[:8]):
-        if quantity.parts.log_names:
+        if quantity.parts.log_names or not quantity.parts.surrogate.is_expansion:
             raise NothingToPlot(
-                "No interaction of two inputs was found; larger ones are not looked for with log."
+                "No interaction of two inputs was found; larger ones are not looked for with log or reduce."
             )
         raise NothingToPlot("No interaction was found: the surrogate is a sum of effects of single inputs.")
     names, shares, intervals = zip(*found, strict=True)
@@ -88,13 +88,20 @@ def _name_rows(ax: Axes, names: list[str]) -> None:
 
 
 def main_inputs(quantity: Quantity) -> list[int]:
-    """The few inputs with the largest effects of their own."""
+    """The coordinates of the few inputs with the largest effects of their own. Fields have no curve."""
     require_variance(quantity)
     first = quantity.sobol.first
-    inputs = [j for j in np.argsort(-first, kind="stable")[: len(COLOURS)].tolist() if first[j] > 1e-20]
+    fields, order = quantity.parts.inputs.fields, np.argsort(-first, kind="stable").tolist()
+    inputs = [
+        quantity.coordinates[j] for j in order if first[j] > 1e-20 and quantity.sobol.names[j] not in fields
+    ]
+    if not inputs and fields:
+        raise NothingToPlot(
+            "A random field has no single value to hold, and no other input has an effect of its own."
+        )
     if not inputs:
         raise NothingToPlot("No input has an effect of its own: all the variance comes from interactions.")
-    return inputs
+    return inputs[: len(COLOURS)]
 
 
 def effects(ax: Axes, quantity: Quantity) -> None:

@@ -16,7 +16,7 @@ from dsht.basis import Array
 from dsht.basis.linalg import squared
 from dsht.statistics.decomposition import Integrated, relative_standard_error
 from dsht.statistics.integration.scores import NODES, Point, Scores, Tabulated
-from dsht.statistics.integration.shapley import MOST_ENUMERATED, from_subsets, orders, power_of_two
+from dsht.statistics.shapley import MOST_ENUMERATED, from_subsets, orders, power_of_two
 from dsht.surrogate import Chaos
 
 BLOCKS = 16  # of points, whose estimates give a standard error
@@ -59,18 +59,8 @@ class DependentIntegral(Integrated):
         """Made for each figure, since results are cached and the table is large."""
         return Tabulated(self._scores, self._indices, self._coefficients)
 
-    def _pairs(self, total: int, each: int) -> Iterator[tuple[Array, Array]]:
-        """Blocks of two independent sets of scores."""
-        from scipy.special import ndtri
-        from scipy.stats import qmc
-
-        engine = qmc.Sobol(2 * len(self.used), rng=np.random.default_rng(0))
-        for _ in range(total // each):
-            scores = ndtri(engine.random(each).T + 2.0**-31)
-            yield self._scores.coupled(scores[::2]), self._scores.coupled(scores[1::2])
-
     def _blocks(self, total: int) -> Iterator[tuple[Array, Array]]:
-        return self._pairs(total, power_of_two(HELD / self._values, 128, total // BLOCKS))
+        return self._scores.pairs(total, power_of_two(HELD / self._values, 128, total // BLOCKS))
 
     def _fit_control(self) -> None:
         """By regression. Groups with a discrete input stay out, since their closed forms would not hold."""
@@ -202,7 +192,7 @@ class DependentIntegral(Integrated):
         table, rng, exact = self._tabulated(), np.random.default_rng(0), self._control_effects()
         each = min(ORDER_POINTS, 2 * self._points // FEWEST_ORDERS)
         sequence, total, squares = orders(count, 2 * self._points // each), 0 * exact, 0 * exact
-        for k, (own, other) in enumerate(self._pairs(2 * self._points, each), 1):
+        for k, (own, other) in enumerate(self._scores.pairs(2 * self._points, each), 1):
             weights = self._shifted(own, other)
             first, point, inside = self._both(table.at(own)), table.at(other), np.zeros(count, bool)
             gains, before = np.zeros(exact.shape), _half_square_change(first, self._both(point), weights)
@@ -243,14 +233,8 @@ class DependentIntegral(Integrated):
         if j not in self.used:
             return np.full(len(x), self.mean[0].real)
         k, table = int(np.searchsorted(self.used, j)), self._tabulated()
-        pull = 1.0 * (np.arange(len(self.used)) == k)
-        for members, matrix, _ in (group for group in self._scores.groups if k in group.members):
-            pull[members] = matrix[np.searchsorted(members, k)]
         count = power_of_two(WORK / 8 / (len(x) * self._values), 64, 2048)
-        (scores, _), means = next(self._pairs(count, count)), []
-        for value in x:
-            held = self._scores.within(k, value, 0, 1, (np.arange(count) + 0.5) / count)
-            means.append(self._both(table.at(scores + np.outer(pull, held - scores[k])))[0, 0].mean())
+        means = [self._both(table.at(scores))[0, 0].mean() for scores in self._scores.held_at(k, x, count)]
         return (self._offset + self._unit * np.array(means)[:, None])[:, 0].real
 
 

@@ -13,8 +13,8 @@ import numpy as np
 from dsht.basis import Array
 from dsht.basis.linalg import batches, single
 from dsht.statistics.decomposition import Integrated, relative_standard_error
-from dsht.statistics.integration.shapley import from_subsets
 from dsht.statistics.integration.tail_rule import COVERED, REACH, rule_for
+from dsht.statistics.shapley import SHAPLEY_SETS, from_subsets
 from dsht.surrogate import Chaos
 
 WORK, FEWEST_POINTS, MOST_POINTS = 2**25, 2**11, 2**16  # points times terms, inputs and columns
@@ -22,7 +22,6 @@ BLOCKS = 16  # of points, whose estimates give a standard error
 TILT = 1.5  # points are drawn in proportion to p to this power: a mean asks for 1, and a variance for 2
 POWERS = (1.0, 0.5, 0.2)  # of that product, among which a trial on few points chooses p
 HOPELESS = 0.15  # by judgement: the relative error of the variance from which the inputs' tails are cut
-SHAPLEY_SETS = 256  # of inputs, along sampled orders; by judgement, a few times the work of Sobol indices
 _LARGEST = 150.0  # of an exponent, so that fourth powers stay finite
 
 

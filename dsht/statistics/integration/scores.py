@@ -1,5 +1,6 @@
 """A sum of terms as a function of its inputs' normal scores, and conditional draws of those scores."""
 
+from collections.abc import Iterator
 from functools import lru_cache
 from typing import Literal, NamedTuple
 
@@ -60,6 +61,29 @@ class Scores:
         for members, matrix, _ in self.groups:
             scores[members] = np.linalg.cholesky(matrix) @ independent[members]
         return scores
+
+    def pairs(self, total: int, each: int) -> Iterator[tuple[Array, Array]]:
+        """Blocks of two independent sets of scores, from Sobol' points."""
+        from scipy.special import ndtri
+        from scipy.stats import qmc
+
+        engine = qmc.Sobol(2 * len(self._used), rng=np.random.default_rng(0))
+        for _ in range(total // each):
+            scores = ndtri(engine.random(each).T + 2.0**-31)
+            yield self.coupled(scores[::2]), self.coupled(scores[1::2])
+
+    def held_at(self, j: int, x: Array, count: int) -> Iterator[Array]:
+        """For each of the values `x`, scores that are drawn given that input j has it."""
+        (scores, _), pull = next(self.pairs(count, count)), 1.0 * (np.arange(len(self._used)) == j)
+        for members, matrix, _ in (group for group in self.groups if j in group.members):
+            pull[members] = matrix[np.searchsorted(members, j)]
+        for value in x:
+            held = self.within(j, value, 0, 1, (np.arange(count) + 0.5) / count)
+            yield scores + np.outer(pull, held - scores[j])
+
+    def points(self, scores: Array) -> Array:
+        """`(points, inputs)`."""
+        return np.column_stack([self.values(j)[nodes] for j, nodes in enumerate(nearest_nodes(scores))])
 
     def within(self, j: int, x: Array, mean: Array | float, std: float, u: Array) -> Array:
         """Quantiles `u` of a normal score, among the scores at which input j has the value `x`."""

@@ -101,6 +101,11 @@ class Storage(ABC):
     def read(self, name: str) -> bytes | None:
         """None if there is no such file."""
 
+    def read_range(self, name: str, start: int, stop: int) -> bytes | None:
+        """Some bytes of a file."""
+        contents = self.read(name)
+        return contents and contents[start:stop]
+
     @abstractmethod
     def write(self, name: str, contents: bytes) -> None:
         """Replace a file atomically."""
@@ -177,6 +182,16 @@ class Folder(Storage):
         except (FileNotFoundError, NotADirectoryError):
             return None
 
+    def read_range(self, name: str, start: int, stop: int) -> bytes | None:
+        def part() -> bytes:
+            with open(f"{self.address}/{name}", "rb", buffering=0) as file:
+                file.seek(start)
+                return file.read(stop - start)
+
+        with suppress(FileNotFoundError):
+            return self.request(part)
+        return None
+
     def write(self, name: str, contents: bytes) -> None:
         self.request(_replace, self.path / name, contents)
 
@@ -212,8 +227,9 @@ def _replace(file: Path, contents: bytes) -> None:
 def _append(path: str, contents: bytes, sync: bool, create: int = os.O_CREAT) -> None:
     file = os.open(path, os.O_WRONLY | os.O_APPEND | create, 0o666)
     try:
-        while contents:
-            contents = contents[os.write(file, contents) :]
+        rest = memoryview(contents)
+        while rest:
+            rest = rest[os.write(file, rest) :]
         if sync:
             os.fsync(file)
     finally:
@@ -275,6 +291,9 @@ class Remote(Storage):
 
     def read(self, name: str) -> bytes | None:
         return self._call_if_exists("cat_file", name, 0 if self._fails_fast else None)
+
+    def read_range(self, name: str, start: int, stop: int) -> bytes | None:
+        return self._call_if_exists("cat_file", name, stop - start, start=start, end=stop)
 
     def write(self, name: str, contents: bytes) -> None:
         if not self._file_system()[0].async_impl:  # object stores have no folders, and would make a bucket

@@ -11,6 +11,9 @@ import numpy as np
 from dsht.basis import Array
 
 MOST_ENUMERATED = 6  # inputs, all of whose subsets are visited
+SHAPLEY_SETS = (
+    256  # of more inputs, along sampled orders; by judgement, a few times the work of Sobol indices
+)
 
 Closed = Callable[[Iterable[Array]], Array]  # from masks of inputs to `(sets, columns)`
 
