@@ -213,8 +213,9 @@ def test_own_points_get_the_advice_to_raise_runs():
     points = Scatter(20).points(inputs.bases, 0, 20)
     values = np.exp(points.sum(axis=1, keepdims=True))
     runs = Observations(inputs, Outputs(), points, values, np.arange(20), is_designed=True)
-    [note] = worded(analyse(runs, Analysis(quick=True), 0, Tasks())[1])
-    assert "raise runs" in note
+    fitted, notes, remedy = analyse(runs, Analysis(quick=True), 0, Tasks())
+    assert notes == [] and fitted.errors[0] > 0.1
+    assert "raise runs" in remedy("y")
 
 
 def test_gauss_points_give_the_moments_of_the_quadrature():

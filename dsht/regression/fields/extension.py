@@ -1,6 +1,6 @@
 """From the fit of a field's skeleton to all its entries, as scores times loadings.
 
-The components are the principal ones of the fitted skeleton, whose entries count by their accuracy. So an
+The components are the principal ones of the skeleton, whose entries count by their accuracy. So an
 entry that is hard to fit does not spoil the others. Each entry's loadings are its regression on the runs'
 scores, and its error is measured on the held-out runs. Both take one pass over a strip of the store.
 """
@@ -23,7 +23,7 @@ from dsht.surrogate.base import LARGEST_LOG
 from dsht.surrogate.reduced import REDUCTIONS
 from dsht.surrogate.scaling import LAST_BITS, Scaling
 
-NEGLIGIBLE = 0.2  # of any entry's likely error: what the components that are dropped may come to
+NEGLIGIBLE = 0.5  # of any entry's likely error: what the components that are dropped may come to
 MOST_LOADINGS, FEWEST_COMPONENTS = 2**27, 32  # components times entries, which take 1 GB
 AT_ONCE = 2**23  # loadings that one round of tasks returns
 LOSS = 2  # times the skeleton's error, from which a warning says that the components limit the result
@@ -73,27 +73,27 @@ def _scores(fitted: Fitted, runs: Array, points: Array, values: Array, most: int
     def weighted(table: Array) -> Array:
         return (table - scaling.mean) / (spread * likely)
 
-    triangle = np.asarray(np.linalg.qr(weighted(fit), mode="r"))
-    _, sizes, directions = np.linalg.svd(triangle, full_matrices=False)
-    tails = np.cumsum(squared(sizes[:, None] * directions)[::-1], axis=0)[::-1].max(axis=1) / len(runs)
-    directions = directions[: min(np.count_nonzero(tails > NEGLIGIBLE**2), most, len(runs) - 2)].conj().T
-    left, sizes, turn = np.linalg.svd(weighted(values) @ directions, full_matrices=False)
-    kept = sizes > 10 * np.finfo(float).eps * sizes.max(initial=0)
-    to_scores = directions @ turn[kept].conj().T * (np.sqrt(len(runs)) / sizes[kept])
+    _, sizes, directions = np.linalg.svd(weighted(values), full_matrices=False)
+    # A component counts as far as both the runs and the fit have it: noise and the fit's own errors do not.
+    shared = np.minimum(sizes, np.linalg.norm(weighted(fit) @ directions.conj().T, axis=0))
+    tails = np.cumsum(squared(shared[:, None] * directions)[::-1], axis=0)[::-1].max(axis=1) / len(runs)
+    kept = slice(min(np.count_nonzero(tails > NEGLIGIBLE**2), most, len(runs) - 2))
+    axes = directions[kept].conj().T / sizes[kept]
+    # Rounding leaves the smallest components far from orthogonal to the constant, so they are made so again.
+    basis, triangle = np.linalg.qr(np.column_stack([np.ones(len(runs)), weighted(values) @ axes]))
+    to_scores = np.linalg.inv(triangle) * (unit := triangle[0, 0])
+
+    def scores_of(constant: Array, table: Array) -> Array:
+        return np.column_stack([constant, table @ axes]) @ to_scores
 
     terms = surrogate.latent.terms.plus(Terms.constant(len(points.T), -scaling.mean)).by_degree()
-    table = np.column_stack([~terms.indices.any(axis=1), terms.coefficients / (spread * likely) @ to_scores])
-    observed, predicted = (
-        weighted(surrogate.to_latent(t)) for t in (validation.observed, validation.predicted)
-    )
+    table = scores_of(~terms.indices.any(axis=1), terms.coefficients / (spread * likely))
+    observed, predicted = (weighted(surrogate.to_latent(t)) for t in (validation.observed, validation.predicted))
     # Held-out runs carry no numbers, so each is found by its values.
     probe = np.random.default_rng(0).standard_normal((len(spread), 4)) * likely[:, None]
-    held_out = KDTree((weighted(values) @ probe).view(float)).query((observed @ probe).view(float))[1]
-    both = (left[:, kept] * np.sqrt(len(runs)), predicted @ to_scores)
-    at_runs, held = (np.column_stack([np.ones(len(part)), part]) for part in both)
-    return Scores(
-        Terms(terms.indices, table), runs, at_runs, np.asarray(held_out), held, bool(surrogate.is_log[0])
-    )
+    held_out = np.asarray(KDTree((weighted(values) @ probe).view(float)).query((observed @ probe).view(float))[1])
+    held = scores_of(np.ones(len(predicted)), predicted)
+    return Scores(Terms(terms.indices, table), runs, basis * unit, held_out, held, bool(surrogate.is_log[0]))
 
 
 class Strip(NamedTuple):
