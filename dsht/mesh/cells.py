@@ -60,6 +60,7 @@ KINDS: dict[int, tuple[str, Shape | None]] = {
     72: ("VTK_LAGRANGE_HEXAHEDRON", _HEXAHEDRON),
     73: ("VTK_LAGRANGE_WEDGE", _WEDGE),
 }
+SOLIDS = [kind for kind, (_, shape) in KINDS.items() if shape and shape.faces]
 
 
 def shape_of(kind: int, nodes: int) -> Shape | None:

@@ -29,6 +29,7 @@ from dsht.errors import ModelError, whole_number
 from dsht.inputs import Inputs
 from dsht.inputs.one_hot import OneHot
 from dsht.regression.analysis import Observations, analyse
+from dsht.regression.fields.skeleton import field_memory
 from dsht.regression.folds import ENOUGH_HELD_OUT, MOST_RUNS, fold_counts
 from dsht.regression.large.blocks import block_count
 from dsht.regression.maximin import maximin_order
@@ -70,7 +71,7 @@ class Scatter(Design):
 
     def cost(self, bases: Product, columns: int) -> Cost:
         points, searched = 8 * self.runs * len(bases), min(self.runs, MOST_RUNS) * min(self.runs, 3000)
-        memory = 2 * points + bases.dtype.itemsize * (2 * searched + 3 * self.runs * columns)
+        memory = 2 * points + bases.dtype.itemsize * 2 * searched + field_memory(self.runs, columns)
         width = block_count(self.runs) if self.runs > MOST_RUNS else 1 + fold_counts(self.runs, self.runs)[1]
         return Cost(self.runs, points, memory, width, 2, "runs", in_rounds=self.tolerance is not None)
 

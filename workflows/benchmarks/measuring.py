@@ -27,16 +27,22 @@ def apart(function, *arguments):
 
 
 def _with_peak(function, arguments):
-    result, unit = function(*arguments), 1e6 if sys.platform == "darwin" else 1e3
-    return result, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / unit
+    return function(*arguments), peak_memory()
 
 
-def local_client(workers, threads):
+def peak_memory():
+    """Of this process, in MB."""
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3)
+
+
+def local_client(workers, threads, **options):
     """A client with worker processes of its own, on loopback."""
     from distributed import Client
 
     loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "protocol": "tcp://"}
-    return Client(n_workers=workers, threads_per_worker=threads, silence_logs=logging.CRITICAL, **loopback)
+    return Client(
+        n_workers=workers, threads_per_worker=threads, silence_logs=logging.CRITICAL, **loopback, **options
+    )
 
 
 def heading(*names):

@@ -5,19 +5,33 @@ in a process of their own.
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from dsht.basis import Array
 from dsht.mesh import LabelledGrid, OnMesh
 from dsht.mesh.formats import choose, read_arrays, read_mesh
 from dsht.models.readers.cells import position
-from dsht.models.readers.curves import Curve
 from dsht.models.readers.rules import Rule
+from dsht.surrogate import Axis
 from dsht.surrogate.reduced import REDUCTIONS
+
+LONGEST_AXIS = 10_000  # a store's header lists an axis, so a longer one is kept as a grid
+
+
+@dataclass(frozen=True, eq=False)
+class AlongAxis:
+    """Values with the `axis` that `Outputs.gather` looks for."""
+
+    values: Array
+    axis: Axis
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
+        return np.array(self.values, dtype, copy=copy)
 
 
 def read_outputs(request: Sequence[Any]) -> list[Any]:
@@ -66,9 +80,9 @@ def _output(found: Any, rule: Rule, folder: Path) -> Any:
             if len(mesh.kinds) == len(values)
             else "nodes"
         )
-    if isinstance(mesh, LabelledGrid) and len(mesh.axes) == 1 and np.isrealobj(values):
+    if isinstance(mesh, LabelledGrid) and values.ndim == 1 and len(values) <= LONGEST_AXIS:
         ((name, places),) = mesh.axes.items()
-        return Curve(values.tolist(), name, places.tolist())
+        return AlongAxis(values, Axis(name, tuple(places.tolist())))
     if rule.moving and mesh:
         mesh = None if isinstance(mesh, LabelledGrid) else replace(mesh, is_moving=True)
     return OnMesh(values, mesh, on) if mesh else values

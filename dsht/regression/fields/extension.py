@@ -88,10 +88,14 @@ def _scores(fitted: Fitted, runs: Array, points: Array, values: Array, most: int
 
     terms = surrogate.latent.terms.plus(Terms.constant(len(points.T), -scaling.mean)).by_degree()
     table = scores_of(~terms.indices.any(axis=1), terms.coefficients / (spread * likely))
-    observed, predicted = (weighted(surrogate.to_latent(t)) for t in (validation.observed, validation.predicted))
+    observed, predicted = (
+        weighted(surrogate.to_latent(t)) for t in (validation.observed, validation.predicted)
+    )
     # Held-out runs carry no numbers, so each is found by its values.
     probe = np.random.default_rng(0).standard_normal((len(spread), 4)) * likely[:, None]
-    held_out = np.asarray(KDTree((weighted(values) @ probe).view(float)).query((observed @ probe).view(float))[1])
+    held_out = np.asarray(
+        KDTree((weighted(values) @ probe).view(float)).query((observed @ probe).view(float))[1]
+    )
     held = scores_of(np.ones(len(predicted)), predicted)
     return Scores(Terms(terms.indices, table), runs, basis * unit, held_out, held, bool(surrogate.is_log[0]))
 

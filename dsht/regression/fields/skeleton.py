@@ -29,6 +29,11 @@ def skeleton_size(runs: int) -> int:
     return int(np.clip(2 ** np.floor(np.log2(MOST_VALUES / max(runs, 1))), FEWEST_ENTRIES, MOST_ENTRIES))
 
 
+def field_memory(runs: int, columns: int) -> int:
+    """Bytes that outputs of so many columns add to a campaign's peak."""
+    return 24 * runs * min(columns, 2 * skeleton_size(runs))
+
+
 def strips(columns: slice) -> list[slice]:
     step = int(np.clip((columns.stop - columns.start) // STRIPS, NARROWEST, WIDEST))
     return [

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from dsht.basis import Array
-from dsht.mesh import Mesh
+from dsht.mesh import LabelledGrid, Mesh
 from dsht.report.plots.maps import along_line, draw_map
 from dsht.report.plots.sensitivity_plots import require_variance
 from dsht.report.plots.style import BLUE, COLOURS, LITERAL, ORANGE, PALE, Axes, label, legend
@@ -107,6 +107,8 @@ def _axis(field: Quantity) -> tuple[str, Array] | None:
     output = field.output
     if isinstance(output.mesh, Mesh) and output.mesh.count(output.on) == field.length:
         return along_line(output.mesh, output.on)
+    if isinstance(output.mesh, LabelledGrid) and len(names := output.mesh.spatial_names) == 1:
+        return names[0], output.mesh.axes[names[0]]
     return (output.axis.name, np.array(output.axis.values)) if output.axis else None
 
 

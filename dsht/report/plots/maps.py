@@ -1,5 +1,6 @@
 """Values on a mesh or a grid, in colour. A solid shows its surface, from a corner."""
 
+from dataclasses import replace
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -8,6 +9,7 @@ import numpy as np
 from dsht.basis import Array
 from dsht.errors import optional
 from dsht.mesh import Geometry, LabelledGrid, Mesh
+from dsht.mesh.cells import SOLIDS
 from dsht.mesh.geometry import extended_axes, surface
 from dsht.report.plots.style import GREY, LITERAL, Axes, label
 
@@ -54,6 +56,10 @@ def _drawing(geometry: Geometry) -> Drawing:
     normals = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
     lit = np.abs(normals @ _LIGHT) / (np.linalg.norm(normals, axis=1) + 1e-300)
     order = np.argsort(corners[..., 2].mean(axis=1))
+    if len(cells):  # the far faces of solid cells could come out in front of large near ones
+        outwards = corners.mean(axis=1) - replace(mesh, points=places).places("cells")[cells]
+        is_far = (np.vecdot(normals, outwards) * normals[:, 2] < 0) & np.isin(mesh.kinds[cells], SOLIDS)
+        order = order[~is_far[order]]
     return Drawing(
         places, triangles[order], cells[order], 1 - _SHADE * (1 - lit[order]), None, stretch.max() > 1
     )
@@ -67,7 +73,7 @@ def draw_map(ax: Axes, mesh: Geometry, on: str, values: Array, name: str, **colo
     else:
         places = drawing.places
         if on == "cells" and isinstance(mesh, Mesh):
-            places = Mesh(places, mesh.kinds, mesh.offsets, mesh.connectivity).places(on)
+            places = replace(mesh, points=places).places(on)
         shown = np.argsort(places[:, 2], kind="stable")[:: len(places) // MOST_DOTS + 1]
         size = float(np.clip(3e4 / len(shown), 1, 30))
         ax.scatter(*places[shown, :2].T, size, scale.to_rgba(values[shown]), lw=0, rasterized=True)
