@@ -85,9 +85,10 @@ def test_a_read_only_store_gives_its_result_to_the_same_call(stores, monkeypatch
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["grid", "killed"])
-def test_a_kill_at_any_step_of_the_migration_loses_nothing(stores, tmp_path, monkeypatch, name):
-    store, whole, states, lock = stores / name, contents(stores / name), [], threading.RLock()
+@pytest.mark.parametrize(("old", "name"), [(1, "grid"), (1, "killed"), (2, "unfinished")])
+def test_a_kill_at_any_step_of_the_migration_loses_nothing(tmp_path, monkeypatch, old, name):
+    store = shutil.copytree(Path(__file__).with_name(f"format-{old}") / name, tmp_path / name)
+    whole, states, lock = contents(store), [], threading.RLock()
 
     def copying_first(change):
         def call(*arguments, **keywords):
@@ -104,7 +105,7 @@ def test_a_kill_at_any_step_of_the_migration_loses_nothing(stores, tmp_path, mon
             patch.setattr(os, change, copying_first(getattr(os, change)))
         dsht.Campaign.open(store).ask()
     states = list({str(sorted(map(repr, snapshot(state).values()))): state for state in states}.values())
-    assert {version(state) for state in states} == {1, 3}
+    assert {version(state) for state in states} == {old, 3}
     for state in [store, *states]:
         assert contents(state) == whole
         dsht.Campaign.open(state).ask()
