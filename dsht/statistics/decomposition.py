@@ -55,6 +55,11 @@ class Decomposition(ABC):
         """For each column, a bound on the integration error of its indices."""
         return np.zeros(len(self.std))
 
+    @property
+    def variance_error(self) -> Array:
+        """For each column, about the relative integration error of its variance."""
+        return np.zeros(len(self.std))
+
     def pooled(self, weights: Array) -> tuple["Decomposition", Array]:
         """Columns and their weights, which give the same weighted mean of any index as `weights` do here."""
         return self, weights
@@ -152,11 +157,6 @@ class Integrated(Decomposition):
     @abstractmethod
     def closed(self, sets: Iterable[Array]) -> Array:
         """Var E[y | set] / Var y for each mask of inputs, several times: `(sets, estimates, columns)`."""
-
-    @property
-    @abstractmethod
-    def variance_error(self) -> Array:
-        """For each column, about the relative integration error of its variance."""
 
     def _effects(self) -> Array:
         """Estimates of the Shapley effects `(used, columns)`, in any unit."""

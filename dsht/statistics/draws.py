@@ -111,10 +111,10 @@ class Draws:
         return np.concatenate(parts).T
 
     def exceedance(self, levels: Array) -> Array:
-        """`(len(levels), columns)`."""
+        """For `levels` `(count, columns)`."""
         counts = np.zeros((len(levels), self.parts.outputs.width))
         for columns in self._blocks(HELD_VALUES // min(self.samples, 10_000)):
             for _, values in self._batches(columns):
                 for row, level in zip(counts, levels, strict=True):
-                    row[columns] += np.count_nonzero(values > level, axis=1)
+                    row[columns] += np.count_nonzero(values > level[columns, None], axis=1)
         return counts / self.samples

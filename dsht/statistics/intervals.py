@@ -13,15 +13,15 @@ measured (`workflows/benchmarks/intervals.py`) and not guaranteed:
 import math
 from collections.abc import Iterator
 from dataclasses import replace
-from statistics import NormalDist
 
 import numpy as np
 
 from dsht.basis import Array
 from dsht.basis.linalg import batches, row_squares
-from dsht.errors import finite_number, listing
+from dsht.errors import listing
 from dsht.inputs import Inputs
 from dsht.statistics.accuracy import EXACT
+from dsht.statistics.confidence import normal_quantile
 from dsht.surrogate import Chaos, Output, Outputs, Parts, Validation
 from dsht.surrogate.scaling import LAST_BITS
 
@@ -41,8 +41,7 @@ class Intervals:
                 "complex values have no order, so they have no intervals; learn the output's modulus, or its "
                 "real and imaginary parts as two outputs"
             )
-        if not 0 < (level := finite_number("level", level)) < 1:
-            raise ValueError(f"level ({level:g}) must be above 0 and below 1, such as 0.95")
+        normal_quantile(level)
         probes = parts.inputs.bases.draw(np.random.default_rng(0), PROBES)
         self._outputs = {name: _pieces(parts.only(name), level, probes) for name in parts.outputs.names}
         self.warnings = list(self._warnings(level))
@@ -97,7 +96,7 @@ class _Columns:
         is_scaled = (held_out > EXACT) & ~self.is_unknown & self._surrogate.is_log
         ratio = np.where(is_scaled, latent.held_out_errors / held_out.clip(EXACT), 1)
         self._std = np.maximum(latent.std, chaos.coefficient_std if self._surrogate.is_expansion else 0)
-        normal = -NormalDist().inv_cdf((1 - level) / 2)
+        normal = normal_quantile(level)
         self._extrapolation = normal * validation.extrapolation_errors * ratio * self._std
         self._conformal = _conformal_quantile(np.abs(observed - predicted), level)
         self._conformal = np.hypot(self._conformal, normal * validation.truncation)

@@ -11,16 +11,20 @@ from dsht.basis import Array
 from dsht.errors import warn, whole_number
 from dsht.inputs import Inputs
 from dsht.statistics.accuracy import pooled_error
+from dsht.statistics.confidence import Residuals, normal_quantile
 from dsht.statistics.decomposition import Decomposition
 from dsht.statistics.derived import at_entries, reduced
 from dsht.statistics.draws import HELD_VALUES, Draws
 from dsht.statistics.intervals import Intervals, range_warnings
 from dsht.statistics.moments import decompositions
+from dsht.statistics.probability import probabilities, probability_intervals
 from dsht.statistics.sobol import Sobol, pooled, shapley_effects
-from dsht.statistics.tails import exceedances, quantiles
+from dsht.statistics.tails import quantiles
 from dsht.statistics.under import under
 from dsht.surrogate import Axis, Failure, Outputs, Parts, Surrogate
+from dsht.surrogate.scaling import LAST_BITS
 
+LEVEL = 0.95  # of confidence intervals, unless one is given
 USUAL_VALUES = 500_000_000  # samples times outputs, unless the user asks for more: some seconds' work
 FEWEST_SAMPLES = 10_000
 MOST_SAMPLED = 2**29  # samples times outputs that `sample` returns: 4 GB
@@ -143,22 +147,39 @@ class Series:
 
     @property
     def mean(self) -> Any:
-        return self._outputs.shaped(np.concatenate([block.mean for block in self._blocks]))
+        return self._outputs.shaped(self._by_column("mean"))
 
     @property
     def std(self) -> Any:
-        return self._outputs.shaped(np.concatenate([block.std for block in self._blocks]))
+        return self._outputs.shaped(self._by_column("std"))
 
     @property
     def variance(self) -> Any:
         return self.std**2
 
-    def sobol(self) -> Sobol:
-        """First-order, total, pair and group indices, with intervals."""
+    def _by_column(self, figure: str) -> Array:
+        return np.concatenate([getattr(block, figure) for block in self._blocks])
+
+    @cached_property
+    def _residuals(self) -> Residuals:
+        return Residuals.of(self._parts, self._by_column("mean"), self._by_column("std"))
+
+    @property
+    def mean_interval(self) -> Array:
+        """`(2,)`: a 95% confidence interval for the model's own mean."""
+        return moment_intervals(self, LEVEL)[0]
+
+    @property
+    def std_interval(self) -> Array:
+        """`(2,)`: the same for its standard deviation, with or without any noise."""
+        return moment_intervals(self, LEVEL)[1]
+
+    def sobol(self, level: float | None = None) -> Sobol:
+        """First-order, total, pair and group indices. Their intervals are bounds, or confidence at a `level`."""
         errors = np.fmin(self._parts.validation.errors, 1)  # an unknown error counts as 1
-        return Sobol(
-            self._inputs, self._outputs, self._blocks, np.where(np.ravel(self.std) > 0, errors, np.nan)
-        )
+        turns = None if level is None else self._residuals.turn(normal_quantile(level))
+        errors = np.where(np.ravel(self.std) > 0, errors, np.nan)
+        return Sobol(self._inputs, self._outputs, self._blocks, errors, _turns=turns)
 
     def shapley(self) -> Array:
         """`(inputs,)`: the inputs' shares of the variance, which add up to 1 with or without correlation."""
@@ -217,13 +238,21 @@ class Series:
         """P(output > threshold), from `samples` evaluations: a million, or fewer for a long field.
 
         Probabilities near 0 or 1 come from subset simulation, with warnings as for `quantile`.
+        Where the held-out runs refute the surrogate's probability, it is matched to them.
         """
-        levels = np.asarray(threshold, float)
-        if np.isnan(levels).any():
-            raise ValueError("threshold must be a number, not NaN")
-        return self._with_warnings(
-            levels.shape, *exceedances(self._draws(samples, 1_000_000, seed), levels.ravel())
-        )
+        levels, draws = _thresholds(threshold), self._draws(samples, 1_000_000, seed)
+        return self._with_warnings(levels.shape, *probabilities(draws, levels.ravel()))
+
+    def exceedance_interval(
+        self, threshold: Any, level: float = LEVEL, *, samples: int | None = None, seed: int = 0
+    ) -> Array:
+        """`(2,)`: a confidence interval for the model's own P(output > threshold).
+
+        It allows for a region that no run has met, so for a small probability it is wide: see `Reliability`.
+        """
+        levels, draws = _thresholds(threshold), self._draws(samples, 1_000_000, seed)
+        ends = probability_intervals(draws, levels.ravel(), self._residuals, self._by_column("mean"), level)
+        return self._with_warnings((2, *levels.shape), ends, [])
 
     def _with_warnings(self, shape: tuple[int, ...], table: Array, notes: list[str]) -> Any:
         for note in notes:
@@ -235,12 +264,31 @@ def parts_of(series: Series) -> Parts:
     return series._parts
 
 
-def pooled_sobol(series: Series) -> Sobol:
+def _thresholds(given: Any) -> Array:
+    if np.isnan(levels := np.asarray(given, float)).any():
+        raise ValueError("threshold must be a number, not NaN")
+    return levels
+
+
+def moment_intervals(series: Series, level: float) -> tuple[Array, Array]:
+    """Of the mean and of the standard deviation. A complex mean's hold its real and imaginary parts."""
+    z, mean, std = normal_quantile(level), series._by_column("mean"), series._by_column("std")
+    integration = z * series._by_column("variance_error") + LAST_BITS * 100
+    reach = series._residuals.mean_reach(z) + integration * std + LAST_BITS * np.abs(mean)
+    signs = np.array([[-1], [1]])
+    means = mean + signs * reach * (1 + 1j if np.iscomplexobj(mean) else 1)
+    stds = series._residuals.std_ends(std, z) * np.maximum(1 + signs * integration, 0)
+    return series._outputs.shaped(means), series._outputs.shaped(stds)
+
+
+def pooled_sobol(series: Series, level: float | None = None) -> Sobol:
     """One set of indices for all entries, each weighted by its variance: aggregated Sobol indices."""
     sobol, peak = series.sobol(), np.nan_to_num(np.ravel(series.std))
     weights = (peak / (peak.max() or 1)) ** 2
     error = np.fmin(pooled_error(series._parts.fitted), 1) if peak.any() else np.nan
-    return pooled(sobol, weights / (weights.sum() or 1), error)
+    weights /= weights.sum() or 1
+    turn = None if level is None else series._residuals.pooled(weights, error).turn(normal_quantile(level))
+    return pooled(sobol, weights, error, turn)
 
 
 def main_effect(series: Series, j: int, x: Array) -> Array:

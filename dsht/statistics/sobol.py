@@ -1,4 +1,4 @@
-"""Sobol indices as users get them, with bounds that follow from the surrogate's error."""
+"""Sobol indices as users get them, with bounds or confidence intervals."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -48,6 +48,7 @@ class Sobol:
     _blocks: Sequence[Decomposition]  # of the columns, in turn
     _errors: Array  # (columns,), NaN for a constant
     _weights: Array | None = None  # of the blocks' columns, if they are pooled into one
+    _turns: Array | None = None  # (columns,), of confidence intervals; see `Residuals.turn`
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -114,10 +115,15 @@ class Sobol:
 
         An index is sin² of the angle between the centred function and a subspace, and the angle between
         model and surrogate is at most arcsin(error). So this covers left-out terms as well as chance.
+        With confidence, the residual turns it far less, and may only add or take its own share.
         """
         angle = np.arcsin(np.sqrt(np.clip(index, 0, 1)))
         slack = np.arcsin(np.minimum(self._outputs.shaped(self._errors) + 1e-14, 1))
         low, high = np.sin(np.clip([angle - slack, angle + slack], 0, np.pi / 2)) ** 2
+        if self._turns is not None:
+            turn, share = self._outputs.shaped(self._turns + 1e-14), np.sin(slack) ** 2
+            near, far = np.sin(np.clip([angle - turn, angle + turn], 0, np.pi / 2)) ** 2
+            low, high = np.maximum(low, near * (1 - share)), np.minimum(high, far * (1 - share) + share)
         return np.clip([low - self._integration_error, high + self._integration_error], 0, 1)
 
     @cached_property
@@ -141,12 +147,12 @@ def _pair_table(block: Decomposition) -> Array:
     return table + table.swapaxes(0, 1)
 
 
-def pooled(sobol: Sobol, weights: Array, error: float) -> Sobol:
+def pooled(sobol: Sobol, weights: Array, error: float, turn: Array | None) -> Sobol:
     """The weighted mean of the columns' indices."""
     stops = np.cumsum([len(block.std) for block in sobol._blocks])
     pairs = [block.pooled(own) for block, own in zip(sobol._blocks, np.split(weights, stops), strict=False)]
     blocks, parts = zip(*pairs, strict=True)
-    return Sobol(sobol._inputs, Outputs(), blocks, np.array([error]), np.concatenate(parts))
+    return Sobol(sobol._inputs, Outputs(), blocks, np.array([error]), np.concatenate(parts), turn)
 
 
 def shapley_effects(sobol: Sobol) -> Array:

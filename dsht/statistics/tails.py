@@ -48,11 +48,10 @@ def quantiles(draws: Draws, q: Array) -> tuple[Array, list[str]]:
 
 
 def exceedances(draws: Draws, levels: Array) -> tuple[Array, list[str]]:
-    """P(output > level), `(len(levels), columns)`, and warnings."""
+    """P(output > level) for `levels` `(count, columns)`, and warnings."""
     found = draws.exceedance(levels)
     upper, tails = found < 0.5, np.minimum(found, 1 - found)
-    everywhere = np.broadcast_to(levels[:, None], found.shape)
-    sums = draws.parts.surrogate.to_latent(everywhere)
+    sums = draws.parts.surrogate.to_latent(levels)
     distance = np.abs(sums - draws.centre)
     rare, left = _is_rare(tails, draws) & (distance <= draws.reach) & (draws.reach > 0), np.zeros_like(upper)
     nearness = draws.reach / np.maximum(np.where(rare, distance, np.inf).min(axis=0, initial=np.inf), 1e-300)
@@ -63,8 +62,11 @@ def exceedances(draws: Draws, levels: Array) -> tuple[Array, list[str]]:
         known = ~np.isnan(chances)
         tails[known], left = chances[known], left | wanted & ~known
         found[known] = chances[known] if sign > 0 else 1 - chances[known]
-    notes, finite = _unresolved(draws, left & (tails * draws.samples < ENOUGH / 10)), np.isfinite(levels)
-    return found, [*notes, *support_warnings(draws.parts, everywhere[finite], tails[finite], upper[finite])]
+    notes, finite = (
+        _unresolved(draws, left & (tails * draws.samples < ENOUGH / 10)),
+        np.isfinite(levels).all(axis=1),
+    )
+    return found, [*notes, *support_warnings(draws.parts, levels[finite], tails[finite], upper[finite])]
 
 
 def _is_rare(tails: Array, draws: Draws) -> Array:

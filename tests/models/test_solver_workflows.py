@@ -23,32 +23,50 @@ def run(name, folder, campaign="campaign.toml"):
     for file in (WORKFLOWS / name).iterdir():
         if file.is_file():
             shutil.copy(file, folder)
-    text = (folder / campaign).read_text().replace("runs = 400", "runs = 120")  # to save time, as `quick` does
+    text = (
+        (folder / campaign).read_text().replace("runs = 400", "runs = 120")
+    )  # to save time, as `quick` does
     (folder / campaign).write_text(f"{text}{'' if '[analysis]' in text else '[analysis]'}\nquick = true\n")
     return run_as_json(folder / campaign)["outputs"]
 
 
 def test_the_groundwater_maps_agree_with_monte_carlo(tmp_path):
     outputs, random = run("groundwater", tmp_path), np.random.default_rng(0)
-    assert main(["export", str(tmp_path / "campaign.toml"), "--what", "fields", "-o", str(tmp_path / "m.vtu")]) == 0
-    maps, flow = meshio.read(tmp_path / "m.vtu").point_data, runpy.run_path(str(tmp_path / "solver.py"))["flow"]
+    assert (
+        main(["export", str(tmp_path / "campaign.toml"), "--what", "fields", "-o", str(tmp_path / "m.vtu")])
+        == 0
+    )
+    maps, flow = (
+        meshio.read(tmp_path / "m.vtu").point_data,
+        runpy.run_path(str(tmp_path / "solver.py"))["flow"],
+    )
     k = dsht.RandomField(tmp_path / "aquifer.vtu", on="cells", length=400, log=True, mean=3, std=0.7)
     points = stats.qmc.MultivariateNormalQMC(np.zeros(k.modes + 2), rng=random).random(512)
     runs = [flow(k.values(z[2:]), 9 + 2 * special.ndtr(z[0]), 2e-4 * special.ndtr(z[1])) for z in points]
-    heads, flux = np.array([one["head"].point_data["head"] for one in runs]), np.array([one["flux"] for one in runs])
+    heads, flux = (
+        np.array([one["head"].point_data["head"] for one in runs]),
+        np.array([one["flux"] for one in runs]),
+    )
     assert maps["head_mean"] == pytest.approx(heads.mean(axis=0), abs=0.04)
     assert maps["head_std"] == pytest.approx(heads.std(axis=0), rel=0.05)
-    assert (outputs["flux"]["mean"], outputs["flux"]["std"]) == pytest.approx((flux.mean(), flux.std()), rel=0.03)
+    assert (outputs["flux"]["mean"], outputs["flux"]["std"]) == pytest.approx(
+        (flux.mean(), flux.std()), rel=0.03
+    )
 
 
 @pytest.mark.skipif(not shutil.which("ccx"), reason="needs CalculiX")
 def test_the_beams_stress_field_and_its_peak_follow_beam_theory(tmp_path):
     run("calculix", tmp_path, "field.toml")
     stress, random = dsht.load(tmp_path / "field.zarr")["stress"], np.random.default_rng(0)
-    height, vertical, lateral = random.uniform(0.028, 0.032, COUNT), *random.normal([100, 0], [15, 20], (COUNT, 2)).T
+    height, vertical, lateral = (
+        random.uniform(0.028, 0.032, COUNT),
+        *random.normal([100, 0], [15, 20], (COUNT, 2)).T,
+    )
     bending = 6 * vertical / (0.02 * height**2)
     peak, found = bending + 6 * np.abs(lateral) / (height * 0.02**2), stress.reduce("absmax")
-    assert (found.mean, found.std) == pytest.approx((peak.mean(), peak.std()), rel=0.01) and found.error < 1e-3
+    assert (found.mean, found.std) == pytest.approx(
+        (peak.mean(), peak.std()), rel=0.01
+    ) and found.error < 1e-3
     x, _, z = (mesh := stress.to_mesh()).points.T
     theory = -bending.mean() * (1 - x) * z / z.max()
     assert mesh.point_data["stress_mean"] == pytest.approx(theory, abs=0.01 * bending.mean())

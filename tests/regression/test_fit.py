@@ -2,7 +2,6 @@
 
 import pickle
 from contextlib import nullcontext
-
 from types import SimpleNamespace
 
 import numpy as np

@@ -15,7 +15,6 @@ from dsht.regression.design import Scatter
 from dsht.regression.diagnostics.identifiability import gaps
 from dsht.regression.diagnostics.points import point_warnings
 from dsht.surrogate import Outputs
-from dsht.surrogate.notes import worded
 
 pytestmark = pytest.mark.filterwarnings("ignore::dsht.DshtWarning")
 

@@ -1,0 +1,98 @@
+"""Confidence intervals for the model's own moments, from the surrogate's and its held-out residuals.
+
+The model is f = s + r. The surrogate s is a control variate: its figures are known, and only those of the
+residual r are averages over the runs. So a figure's standard error is about `error` over the root of the runs.
+The residual's own variance, error², may belong to any input or to none. The widenings below were set with
+`workflows/benchmarks/confidence.py --development`.
+"""
+
+from statistics import NormalDist
+from typing import NamedTuple
+
+import numpy as np
+
+from dsht.basis import Array
+from dsht.basis.linalg import squared
+from dsht.errors import finite_number
+from dsht.surrogate import Parts, Validation
+
+# Of the standard errors. The runs miss the residual's rarest values, and a sparse fit shrinks its terms.
+MEAN_WIDENING, VARIANCE_WIDENING = 1.45, 1.5
+TAIL_WEIGHT = 1.0  # how often the largest held-out change of the variance is taken to have been missed
+MOST_SAMPLED = 512  # entries, which stand for all those of a field with loadings
+
+
+def normal_quantile(level: float) -> float:
+    """The half-width, in standard errors, of an interval at this level."""
+    if not 0 < (level := finite_number("level", level)) < 1:
+        raise ValueError(f"level ({level:g}) must be above 0 and below 1, such as 0.95")
+    return -NormalDist().inv_cdf((1 - level) / 2)
+
+
+class Residuals(NamedTuple):
+    """What the held-out runs say of r. All are by column, and all but `unit` are shares of it."""
+
+    unit: Array  # about the model's standard deviation
+    error: Array  # the RMS of r
+    runs: Array  # that its averages rest on; 0 where they are no sample of the inputs
+    overlap: Array  # the RMS of s·r over `error`, which is 1 if the two are independent
+    swing: Array  # the RMS of 2·s·r + r², by which f² exceeds s², over `error`
+    largest: Array  # the largest size of that, over `error`
+
+    @classmethod
+    def of(cls, parts: Parts, mean: Array, std: Array) -> "Residuals":
+        """`mean` and `std` are the surrogate's."""
+        record, validation, outputs = parts.record, parts.validation, parts.outputs
+        is_changed, shapes = "changed inputs" in record.made, np.empty((3, outputs.width))
+        unit = np.where(is_changed & (std > 0), std, np.maximum(std, validation.std))
+        runs = np.repeat([record.counts.get(name, record.done) for name in outputs.names], outputs.widths)
+        for columns in map(outputs.columns, outputs.names):
+            own = validation.select(columns)
+            if own.loadings:
+                some = np.unique(np.linspace(0, len(own.errors) - 1, MOST_SAMPLED).astype(int))
+                found = _shapes(own.take(some), mean[columns][some], unit[columns][some])
+                shapes[:, columns] = np.sqrt(np.mean(found**2, axis=1, keepdims=True))
+            else:
+                shapes[:, columns] = np.hstack(
+                    [_shapes(b, mean[columns][k], unit[columns][k]) for k, b in own.blocks()]
+                )
+            if record.design.get("kind") in ("grid", "reliability"):  # few of their runs lie at random
+                runs[columns] = np.minimum(runs[columns], len(own))
+        errors = np.where(np.isfinite(validation.errors), validation.errors, 1)
+        return cls(unit, errors, np.where(is_changed | validation.is_unknown, 0, runs), *shapes)
+
+    def pooled(self, weights: Array, error: float) -> "Residuals":
+        """Of all columns together, which have these shares of the variance."""
+        shares = weights * self.error**2 + 1e-300
+        shapes = (np.sqrt([shares @ one**2 / shares.sum()]) for one in self[3:])
+        return Residuals(np.ones(1), np.array([error]), self.runs.min(keepdims=True), *shapes)
+
+    def _average(self, size: Array | float, z: float, bound: Array | float) -> Array:
+        """How far a mean over the inputs may be from 0, if its terms have this RMS over `error`."""
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return self.error * np.fmin(z * size / np.sqrt(self.runs), bound)
+
+    def mean_reach(self, z: float) -> Array:
+        return self.unit * self._average(MEAN_WIDENING, z, np.where(self.runs > 0, np.inf, 1))
+
+    def std_ends(self, std: Array, z: float) -> Array:
+        """`(2, columns)`."""
+        own = squared(std / np.where(self.unit > 0, self.unit, 1))
+        reach = self._average(VARIANCE_WIDENING * self.swing, z, np.where(self.runs > 0, np.inf, 2))
+        missed = TAIL_WEIGHT * z * self.error * self.largest / np.maximum(self.runs, 1) * (self.runs > 0)
+        return self.unit * np.sqrt([np.maximum(own - reach, 0), own + self.error**2 + reach + missed])
+
+    def turn(self, z: float) -> Array:
+        """The angle by which r may turn s towards or away from any one subspace."""
+        return np.arcsin(np.minimum(self._average(VARIANCE_WIDENING * np.maximum(self.overlap, 1), z, 1), 1))
+
+
+def _shapes(validation: Validation, mean: Array, unit: Array) -> Array:
+    """The last three fields of `Residuals`. Without residuals, they are those of normal ones."""
+    unit, predicted = np.where(unit > 0, unit, 1), validation.predicted
+    s, r = np.nan_to_num((predicted - mean) / unit), np.nan_to_num((validation.observed - predicted) / unit)
+    size, product = np.sqrt(squared(r).sum(axis=0)), (s * r.conj()).real
+    change = 2 * product + squared(r)
+    norms = np.linalg.norm(product, axis=0), np.linalg.norm(change, axis=0)
+    found = np.array([*norms, np.abs(change).max(axis=0, initial=0) * len(r) ** 0.5])
+    return np.where(size > 0, found / np.where(size > 0, size, 1), [[1], [2], [6]])
