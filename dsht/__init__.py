@@ -17,6 +17,7 @@ _HOMES = {
     "Auto": "auto",
     "Grid": "grid",
     "Scatter": "regression.design",
+    "Reliability": "reliability",
     "Basis": "basis",
     "Fourier": "basis",
     "Chebyshev": "basis",
@@ -60,6 +61,7 @@ if TYPE_CHECKING:
     from dsht.models import Command as Command
     from dsht.models import UMBridge as UMBridge
     from dsht.regression.design import Scatter as Scatter
+    from dsht.reliability import Reliability as Reliability
     from dsht.result import Expansion as Expansion
 
 

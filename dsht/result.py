@@ -50,7 +50,7 @@ class Expansion(Series):
         return report.to_pandas(self, table)
 
     def to_mesh(self) -> Any:
-        """A meshio mesh with `T_mean`, `T_std`, `T_error`, `T_first_a` and `T_total_a`.
+        """A meshio mesh with `T_mean`, `T_mean_low`, `T_std`, `T_error`, `T_total_a` and so on.
 
         That is for each output T and input a. Needs the extra `mesh`.
         """

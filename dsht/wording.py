@@ -65,5 +65,15 @@ def span(interval: Any) -> str:
     return "undefined" if np.isnan(low) else f"{np.floor(low) / 1e4:.4f} to {np.ceil(high) / 1e4:.4f}"
 
 
+def between(low: Any, high: Any) -> str:
+    """An interval, rounded outwards to about two digits of its width."""
+    if np.iscomplexobj(low):
+        return f"within {abs(high - low) / 2:.2g}"
+    if not 0 < high - low < np.inf:
+        return "undefined" if np.isnan(low + high) else f"{number(low)} to {number(high)}"
+    step = 10.0 ** np.floor(np.log10(max(high - low, 1e-9 * max(-low, high))) - 1)
+    return f"{np.floor(low / step) * step + 0:.12g} to {np.ceil(high / step) * step + 0:.12g}"
+
+
 def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+    return f"{count:,} {noun}{'' if count == 1 else 'es' if noun.endswith('s') else 's'}"

@@ -44,6 +44,7 @@ def learn(
     quick: bool = False,
     log: bool | str | Sequence[str] = False,
     coarse: Any = None,
+    expand: bool = True,
 ) -> Expansion:
     """Run `model` at the points of `design`, and recover its sparse expansion.
 
@@ -60,8 +61,9 @@ def learn(
     quick: leave out the Gaussian processes: several times faster, often less accurate.
     log: expand log y, for all outputs or those named. Every figure but the coefficients is still that of y.
     coarse: the result of a cheaper model of the same inputs, or its path, to build on.
+    expand: if false, keep the most accurate surrogate as it is, even if it is no polynomial.
     """
-    stored = store_of(Campaign(inputs, design, store)).analysed(named_options(quick, log, coarse))
+    stored = store_of(Campaign(inputs, design, store)).analysed(named_options(quick, log, coarse, expand))
     options = Options(
         vectorized, timeout, retry_failed, accept_changed_model, progress, client, workers, gradients
     )
@@ -82,6 +84,7 @@ def fit(
     quick: bool = False,
     log: bool | str | Sequence[str] = False,
     coarse: Any = None,
+    expand: bool = True,
 ) -> Expansion:
     """An expansion from runs that exist, one a row. Each output uses the rows in which it has a value.
 
@@ -105,7 +108,7 @@ def fit(
     design = Scatter(most, seed=seed)
     checked_cost(declared, design, int(outputs.are_values @ outputs.widths))
     require_in_range(declared, x, np.asarray(has_value.any(axis=1)))
-    store = CampaignStore(declared, design, locate(None)).analysed(named_options(quick, log, coarse))
+    store = CampaignStore(declared, design, locate(None)).analysed(named_options(quick, log, coarse, expand))
     with store.writer() as writer:
         writer.append([x], origin="a table")
         entries = Entry.of(rows[has_point], outputs, known)

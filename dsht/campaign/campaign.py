@@ -31,7 +31,7 @@ class Campaign:
     def __init__(self, inputs: Any, design: Design, store: Any = None) -> None:
         if not isinstance(design, Design):
             raise TypeError(
-                f"design must be an Auto(runs), a Scatter(runs) or a Grid, not {repr(design)[:80]}"
+                f"design must be an Auto(runs), a Scatter(runs), a Grid or the like, not {repr(design)[:80]}"
             )
         storage = locate(store)
         known = {} if isinstance(inputs, Inputs) else stored_fields(storage)
@@ -83,16 +83,20 @@ class Campaign:
         quick: bool | EllipsisType = ...,
         log: bool | str | Sequence[str] | EllipsisType = ...,
         coarse: Any = ...,
+        expand: bool | EllipsisType = ...,
     ) -> Expansion:
         """Sample, then recover, with the keywords of `learn`.
 
-        Here and in `sample`, `graph` and `recover`, those of `quick`, `log` and `coarse` that are not given
-        stay as the store last had them.
+        Here and in `sample`, `graph` and `recover`, those of `quick`, `log`, `coarse` and `expand` that are
+        not given stay as the store last had them.
         """
         options = Options(
             vectorized, timeout, retry_failed, accept_changed_model, progress, client, workers, gradients
         )
-        with sampled(self._store.analysed(named_options(quick, log, coarse)), model, options) as (driver, _):
+        with sampled(self._store.analysed(named_options(quick, log, coarse, expand)), model, options) as (
+            driver,
+            _,
+        ):
             return announced(driver.result())
 
     def sample(
@@ -110,12 +114,16 @@ class Campaign:
         quick: bool | EllipsisType = ...,
         log: bool | str | Sequence[str] | EllipsisType = ...,
         coarse: Any = ...,
+        expand: bool | EllipsisType = ...,
     ) -> Status:
         """Make and store the missing runs, with the keywords of `learn`."""
         options = Options(
             vectorized, timeout, retry_failed, accept_changed_model, progress, client, workers, gradients
         )
-        with sampled(self._store.analysed(named_options(quick, log, coarse)), model, options) as (_, writer):
+        with sampled(self._store.analysed(named_options(quick, log, coarse, expand)), model, options) as (
+            _,
+            writer,
+        ):
             return self._store.selection(writer).status
 
     def graph(
@@ -130,6 +138,7 @@ class Campaign:
         quick: bool | EllipsisType = ...,
         log: bool | str | Sequence[str] | EllipsisType = ...,
         coarse: Any = ...,
+        expand: bool | EllipsisType = ...,
     ) -> Any:
         """The next round as one `dask.delayed` value, which gives that round's `Expansion`.
 
@@ -137,7 +146,7 @@ class Campaign:
         keywords are those of `learn`, other than those that say where to run.
         """
         options = Options(vectorized, timeout, retry_failed, accept_changed_model, gradients=gradients)
-        return next_round(self._store.analysed(named_options(quick, log, coarse)), model, options)
+        return next_round(self._store.analysed(named_options(quick, log, coarse, expand)), model, options)
 
     def recover(
         self,
@@ -148,11 +157,12 @@ class Campaign:
         quick: bool | EllipsisType = ...,
         log: bool | str | Sequence[str] | EllipsisType = ...,
         coarse: Any = ...,
+        expand: bool | EllipsisType = ...,
     ) -> Expansion:
         """The expansion from the stored runs. Only a fixed-sparsity grid needs them all."""
         backend, store = (
             Backend(client, workers, progress),
-            self._store.analysed(named_options(quick, log, coarse)),
+            self._store.analysed(named_options(quick, log, coarse, expand)),
         )
         if store.header() is None:
             raise StoreError(f"there are no runs in {store.storage.address}; sample first")

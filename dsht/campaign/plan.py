@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from dsht.design import Cost, Design
 from dsht.inputs import Inputs
+from dsht.regression.fields.skeleton import field_disk
 
 MAX_MEMORY = 16 * 10**9  # bytes for one task
 MAX_POINTS_BYTES = 8 * 10**9
@@ -25,6 +26,7 @@ class Plan:
     @classmethod
     def of(cls, inputs: Inputs, cost: Cost, columns: int = 1) -> "Plan":
         disk = _OVERHEAD + cost.points + cost.runs * (_FACTS + columns * inputs.bases.dtype.itemsize)
+        disk += field_disk(cost.runs, columns)
         return cls(cost.runs, cost.runs, disk, cost.memory, cost.width, cost.depth)
 
 

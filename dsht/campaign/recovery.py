@@ -132,6 +132,7 @@ class SelectedRuns:
         # Added runs, and runs that failed in part, may lack an output that the model gives.
         if np.delete(self._done & ~self.table.added, list(self.table.state.faults())).any():
             self.analysis.require_outputs(outputs.names)
+            self.design.require_outputs(outputs.names)
         if self.analysis.coarse:
             require_same_shapes(self.analysis.coarse.outputs, outputs)
         for sample in self.samples:
@@ -231,6 +232,7 @@ class SelectedRuns:
             recovery.validation,
             header.fingerprint if has_runs_of_its_model(self.table) else None,
             self.analysis.describe(),
+            reliability=next((part.reliability for _, part in found if part.reliability), {}),
         )
         result = Parts(self.inputs, outputs.with_meshes(cache(self.table.mesh)), fitted, record).with_inputs(
             self.inputs

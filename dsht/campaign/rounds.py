@@ -125,6 +125,7 @@ class Driver:
         writer, options = self._writer, self._options
         if model.output_names:
             self._store.selection(writer).analysis.require_outputs(model.output_names)
+            self._store.design.require_outputs(model.output_names)
         fingerprint = self._fingerprint = None if is_last else model.fingerprint()
         version = ModelVersion(str(model), fingerprint, model.shares_state and options.backend.is_threaded)
         # If the model has never given a value, its failures are its own fault, so they are made again.

@@ -23,6 +23,7 @@ from dsht.grid import Grid
 from dsht.inputs import Correlated, Inputs, RandomField
 from dsht.inputs.declared import as_basis
 from dsht.regression.design import Scatter
+from dsht.reliability import Reliability
 from dsht.store import Folder, Header, RunTable, Storage, StoreWriter, read_header
 from dsht.store.checkpoints import remove_checkpoints
 from dsht.store.geometry import keep_fields, read_inputs
@@ -31,7 +32,7 @@ from dsht.store.results import RESULT, read_result, write_result
 from dsht.surrogate import Outputs, Parts
 from dsht.version import __version__
 
-DESIGNS: dict[str, Any] = {design.kind: design for design in (Auto, Grid, Scatter)}
+DESIGNS: dict[str, Any] = {design.kind: design for design in (Auto, Grid, Reliability, Scatter)}
 SMALL_ROUND = 2**27  # bytes of values, for which there is no need to look at the disk and the memory
 
 

@@ -122,6 +122,7 @@ def _show(commands: Any) -> None:
     parser.add_argument("--quantile", metavar="P,Q", type=_levels, **numbers, help="levels from 0 to 1")
     parser.add_argument("--above", metavar="X,Y", type=_numbers, **numbers, help="print P(output > X)")
     parser.add_argument("--below", metavar="X,Y", type=_numbers, **numbers, help="print P(output < X)")
+    _level(parser)
     _json(parser)
 
 
@@ -150,6 +151,8 @@ def _fit(commands: Any) -> None:
         "--correlated", action="store_true", help="estimate the inputs' correlations from the runs"
     )
     parser.add_argument("--quick", action="store_true", help="try fewer fits: faster, often less accurate")
+    meaning = "keep the most accurate surrogate, even if it is no polynomial"
+    parser.add_argument("--no-expand", action="store_true", help=meaning)
     parser.add_argument(
         "--log",
         metavar="NAMES",
@@ -196,6 +199,7 @@ def _export(commands: Any) -> None:
     parser.add_argument("result", metavar="RESULT", help=_RESULT)
     kinds = ("coefficients", "indices", "runs", "fields", "python")
     parser.add_argument("--what", choices=kinds, default=kinds[0], help="default: coefficients")
+    _level(parser)
     _writing(parser)
 
 
@@ -246,6 +250,11 @@ def _add(commands: Any) -> None:
 
 def _json(parser: ArgumentParser) -> None:
     parser.add_argument("--json", action="store_true", help="print JSON in place of text")
+
+
+def _level(parser: ArgumentParser) -> None:
+    meaning = "of confidence intervals, which then replace the Sobol indices' bounds in JSON and tables"
+    parser.add_argument("--level", metavar="P", type=float, help=meaning)
 
 
 def _outputs(parser: ArgumentParser) -> None:

@@ -10,8 +10,10 @@ from dsht.campaign import Status
 from dsht.cli.terminal import show
 from dsht.inputs import Inputs
 from dsht.report.quantity import Quantity, quantities
-from dsht.report.summary import TextTable, as_text, text_summary
-from dsht.statistics.series import Series, parts_of
+from dsht.report.summary import text_summary
+from dsht.report.table import TextTable, as_text
+from dsht.statistics.failure import failure_figures
+from dsht.statistics.series import LEVEL, Series, moment_intervals, parts_of, pooled_sobol
 from dsht.statistics.sobol import Sobol, shapley_effects
 from dsht.wording import shown
 
@@ -56,7 +58,11 @@ def status_of(series: Series) -> Status:
 
 
 def document(
-    status: Status, inputs: Inputs, series: Series | None = None, groups: Groups | None = None
+    status: Status,
+    inputs: Inputs,
+    series: Series | None = None,
+    groups: Groups | None = None,
+    level: float | None = None,
 ) -> dict[str, Any]:
     """What --json prints. Without a result yet, it has no outputs."""
     content: dict[str, Any] = {
@@ -69,8 +75,12 @@ def document(
         "warnings": [],
     }
     if series is not None:
-        content["outputs"] = {name: _output(series[name], groups) for name in series.output_names}
+        content["outputs"] = {name: _output(series[name], groups, level) for name in series.output_names}
         content["warnings"] = list(series.warnings)
+        if own := failure_figures(parts_of(series)):
+            content |= {"probability": own.probability, "probability_interval": list(own.interval)}
+            modes, index = [mode._asdict() for mode in own.modes], json_numbers(own.reliability_index)
+            content["reliability"] = own._asdict() | {"modes": modes, "reliability_index": index}
     for (one, other), value in inputs.correlation.items():  # nested as in a file's [correlation]
         content.setdefault("correlation", {}).setdefault(one, {})[other] = value
     return content
@@ -81,14 +91,17 @@ def _point(inputs: Inputs, point: Sequence[float]) -> dict[str, Any]:
     return {name: json_numbers(x) if isinstance(x, float) else x for name, x in pairs}
 
 
-def _output(part: Series, groups: Groups | None) -> dict[str, Any]:
-    sobol, whole, record = part.sobol(), Quantity(part), parts_of(part).record
-    figures = {name: json_numbers(getattr(part, name)) for name in ("mean", "std", "error")}
+def _output(part: Series, groups: Groups | None, level: float | None) -> dict[str, Any]:
+    sobol, whole, record = part.sobol(level), Quantity(part), parts_of(part).record
+    figures: dict[str, Any] = {}
+    for name, ends in zip(("mean", "std"), moment_intervals(part, level or LEVEL), strict=True):
+        figures |= {name: json_numbers(getattr(part, name)), f"{name}_interval": json_numbers(ends)}
+    figures["error"] = json_numbers(part.error)
     figures |= {"terms": len(part.indices), "runs": int(record.counts.get(whole.label, record.done))}
     figures |= _indices(sobol) | ({"log": True} if parts_of(part).log_names else {})
     if whole.output.shape:
         figures["shape"] = list(whole.output.shape)
-        figures["pooled"] = {"error": json_numbers(whole.error), **_indices(whole.sobol)}
+        figures["pooled"] = {"error": json_numbers(whole.error), **_indices(pooled_sobol(part, level))}
     if whole.label_means:
         figures["mean_by_label"] = {
             name: _by_name(list(map(str, means)), list(means.values()))

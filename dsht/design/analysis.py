@@ -22,10 +22,11 @@ class Analysis:
     log: Any = False  # true for all outputs, or a sorted list of names
     # As given, a result or its path. A campaign reads that into `Parts`.
     coarse: Any = None
+    expand: bool = True
 
     def __post_init__(self) -> None:
-        if not isinstance(self.quick, bool):
-            raise TypeError(f"quick must be true or false, not {self.quick!r}")
+        for key in (key for key in ("quick", "expand") if not isinstance(getattr(self, key), bool)):
+            raise TypeError(f"{key} must be true or false, not {getattr(self, key)!r}")
         if not isinstance(self.coarse, Series | Parts | str | PathLike | None):
             raise TypeError(f"coarse must be a result, or the path of one, not {repr(self.coarse)[:80]}")
         if not isinstance(self.log, bool):
@@ -38,7 +39,7 @@ class Analysis:
     def describe(self) -> dict[str, Any]:
         """Plain data, without the defaults."""
         plain = vars(self) | {"coarse": self.coarse and digest(self.coarse)}
-        return {key: value for key, value in plain.items() if value}
+        return {key: value for key, value in plain.items() if bool(value) != (key == "expand")}
 
     def is_log(self, outputs: Outputs) -> Array:
         """For each column, whether its logarithm is to be expanded."""
@@ -59,8 +60,8 @@ class Analysis:
                 )
 
 
-def named_options(quick: Any, log: Any, coarse: Any) -> dict[str, Any]:
+def named_options(quick: Any, log: Any, coarse: Any, expand: Any) -> dict[str, Any]:
     """The options that a call names, checked. For those that are `...`, the store's own stay."""
-    given = {"quick": quick, "log": log, "coarse": coarse}
+    given = {"quick": quick, "log": log, "coarse": coarse, "expand": expand}
     given = {key: value for key, value in given.items() if value is not ...}
     return {key: value for key, value in vars(Analysis(**given)).items() if key in given}

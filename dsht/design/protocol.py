@@ -118,6 +118,7 @@ class Recovery(NamedTuple):
     validation: str  # and how the error was measured
     remedy: Callable[[str], str]  # the advice for a poor fit, from the name of a reported output
     is_repeatable: bool = False  # `fit` on the same runs gives the same, so the result may carry them
+    reliability: dict[str, Any] | None = None  # for the record
 
 
 def checked_tolerance(value: Any) -> float:
@@ -184,6 +185,9 @@ class Design(ABC):
 
     def require_suited(self, analysis: Analysis) -> None:  # noqa: B027
         """Raises ValueError if the design cannot be analysed in this way."""
+
+    def require_outputs(self, names: tuple[str, ...]) -> None:  # noqa: B027
+        """Raises ValueError if a model with these outputs does not suit it."""
 
     @property
     def goal(self) -> float | None:

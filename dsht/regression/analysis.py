@@ -35,6 +35,7 @@ from dsht.surrogate.notes import about
 from dsht.version import __version__
 
 MOST_DIAGNOSED = 6  # outputs, the least accurate first
+HELPFUL = 0.8  # of the error; `expand=False` is suggested if it leaves less
 
 
 class Observations(NamedTuple):
@@ -84,7 +85,7 @@ def analyse(
         runs.stored,
     )
     parts, reasons = [columns for _, columns in reported(outputs)], list[tuple[slice, str]]()
-    problem, (fitted, caps) = enlarged_fit(problem, parts, tasks, analysis.quick)
+    problem, (fitted, caps, unexpanded) = enlarged_fit(problem, parts, tasks, analysis)
     if not runs.is_designed:
         parts = parts if len(parts) <= MOST_NUMBERS else [slice(None)]
         sites, sizes = points[problem.folds.first_run[:MOST_SITES]], effects(fitted, parts)
@@ -94,12 +95,15 @@ def analyse(
             folds := regrouped(points, seed, problem.folds, fitted.surrogate.latent, sizes > 1)
         ):
             problem = replace(problem, folds=folds)
-            fitted, caps = fit(problem, tasks, quick=analysis.quick)
+            fitted, caps, unexpanded = fit(problem, tasks, analysis)
     if gradients:
         notes += misfit_warnings(inputs, outputs, points, values, gradients, fitted)
     suspects, remedies = _causes(runs, problem, fitted, is_log)
-    suspects += cap_warnings(inputs.names, outputs, problem, fitted, caps)
+    kept, errors = None if analysis.expand else unexpanded, fitted.errors
+    suspects += [] if kept else cap_warnings(inputs.names, outputs, problem, fitted, caps)
     remedies = with_caps(remedies, inputs.names, outputs, problem, fitted, analysis.quick)
+    if unexpanded and analysis.expand:
+        remedies |= _where_better(outputs, unexpanded, fitted)
     if not runs.is_designed:
         validation, reasons = over_distribution(inputs, sites, fitted, parts, found)
         fitted = Fitted(_projected(problem, fitted.surrogate.latent, validation.errors > USABLE), validation)
@@ -108,9 +112,23 @@ def analyse(
         suspects.append(Note(reason, names))
         spread = "add runs that are spread over the inputs' whole distribution"
         remedies |= {one.name: spread for name in names for one, _ in reported(outputs.only(name))}
+    if kept:  # what the runs' layout adds to the error is the same for it
+        whole = np.sqrt(kept.errors**2 + np.maximum(fitted.errors**2 - errors**2, 0))
+        fitted = kept._replace(
+            validation=kept.validation.at_least(whole).unknown_in(fitted.validation.is_unknown)
+        )
     fitted = exponentiated(fitted, outputs, is_log, points)
     more = _more_runs(runs)
     return fitted, [*notes, *suspects], lambda name: remedies.get(name, more)
+
+
+def _where_better(outputs: Outputs, unexpanded: Fitted, fitted: Fitted) -> dict[str, str]:
+    return {
+        output.name: f"on the same folds, a surrogate that is no polynomial has about {error:.2g}; keep that "
+        "with expand=False (`expand` in [analysis]; `dsht fit --no-expand`)"
+        for output, part in reported(outputs)
+        if (error := pooled_error(unexpanded.select(part))) < HELPFUL * pooled_error(fitted.select(part))
+    }
 
 
 def _more_runs(runs: Observations) -> str:
@@ -128,7 +146,7 @@ def _causes(
         own = fitted.select(slice(k, k + 1))
         column = Column(runs.points, problem.values[:, k], runs.values[:, k], is_log[k], problem.folds, own)
         if error > ACCURATE and (
-            text := suspect_values(column, name, runs.numbers, designed=runs.is_designed)
+            text := suspect_values(column, name, runs.inputs, runs.numbers, designed=runs.is_designed)
         ):
             notes.append(Note(text, runs.outputs.names_in(slice(k, k + 1))))
             remedies[name] = "first check the values that the other warning names"

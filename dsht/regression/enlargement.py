@@ -7,7 +7,7 @@ import numpy as np
 from dsht.basis import Array, Product
 from dsht.basis.linalg import batches, squared
 from dsht.basis.polynomials import resized
-from dsht.design import Tasks
+from dsht.design import Analysis, Tasks
 from dsht.regression.pipeline.fit import Outcome, fit
 from dsht.regression.pipeline.problem import Problem
 from dsht.statistics.accuracy import EXACT
@@ -18,9 +18,11 @@ IN_USE = 0.15
 WORTHWHILE = 0.9  # of the error, for some output; larger bases that leave more are the last
 
 
-def enlarged_fit(problem: Problem, parts: list[slice], tasks: Tasks, quick: bool) -> tuple[Problem, Outcome]:
+def enlarged_fit(
+    problem: Problem, parts: list[slice], tasks: Tasks, analysis: Analysis
+) -> tuple[Problem, Outcome]:
     """The fit, in default bases that are doubled for as long as their highest degrees are in use."""
-    outcome = fit(problem, tasks, quick=quick)
+    outcome = fit(problem, tasks, analysis)
     while True:
         is_full = at_top(problem, outcome.fitted, parts).any(axis=0)
         pairs = zip(problem.bases, is_full & ~is_cut_short(problem), strict=True)
@@ -30,7 +32,7 @@ def enlarged_fit(problem: Problem, parts: list[slice], tasks: Tasks, quick: bool
         if all(one.size == old.size for one, old in zip(bases, problem.bases, strict=True)):
             return problem, outcome
         larger = replace(problem, bases=bases)
-        trial = fit(larger, tasks, quick=quick)
+        trial = fit(larger, tasks, analysis)
         new, old = (np.log(one.fitted.errors + EXACT) for one in (trial, outcome))
         changes = np.array([(new - old)[columns].mean() for columns in parts])
         if changes.sum() < 0:

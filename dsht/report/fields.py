@@ -11,7 +11,7 @@ from dsht.surrogate import Output
 
 
 def figures_on_meshes(series: Series, *, needs_mesh: bool = True) -> list[dict[str, OnMesh]]:
-    """For each mesh: `T_mean`, `T_std`, `T_error`, `T_first_a` and `T_total_a` of each output T on it.
+    """For each mesh: `T_mean`, `T_std`, `T_error`, their intervals and the indices of each output T on it.
 
     Unless it `needs_mesh`, an array without one lies on its axis or its indices.
     """
@@ -38,6 +38,8 @@ def _figures(field: Series) -> Iterator[tuple[str, np.ndarray]]:
     sobol, mean = field.sobol(), field.mean
     yield from [("mean", mean)] if np.isrealobj(mean) else [("mean", mean.real), ("mean_imag", mean.imag)]
     yield from (("std", field.std), ("error", field.error))
+    for name, ends in (("mean", field.mean_interval.real), ("std", field.std_interval)):
+        yield from zip((f"{name}_low", f"{name}_high"), ends, strict=True)
     for kind, table in (("first", sobol.first), ("total", sobol.total)):
         yield from ((f"{kind}_{name}", row) for name, row in zip(sobol.names, table, strict=True))
 

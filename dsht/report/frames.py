@@ -26,9 +26,9 @@ def to_pandas(series: Series, table: str) -> Any:
     return makers[table](optional("pandas", "frames"), series)
 
 
-def index_columns(series: Series) -> dict[str, Array]:
+def index_columns(series: Series, level: float | None = None) -> dict[str, Array]:
     """Sobol indices with the ends of their intervals, and Shapley effects if the inputs are correlated."""
-    sobol = series.sobol()
+    sobol = series.sobol(level)
     names = [f"{kind}{end}" for kind in ("first", "total") for end in ("", "_low", "_high")]
     figures = [sobol.first, *sobol.first_interval, sobol.total, *sobol.total_interval]
     columns = dict(zip(names, figures, strict=True))
@@ -49,6 +49,8 @@ def _sobol(pandas: Any, series: Series) -> Any:
 def _moments(pandas: Any, series: Series) -> Any:
     outputs = parts_of(series).outputs
     columns = {name: np.ravel(getattr(series, name)) for name in ("mean", "std", "variance", "error")}
+    for name, (low, high) in (("mean", series.mean_interval), ("std", series.std_interval)):
+        columns |= {f"{name}_low": np.ravel(low), f"{name}_high": np.ravel(high)}
     index = pandas.Index(outputs.labels, name="output")
     return pandas.DataFrame(columns | _axes(outputs, columns), index, copy=True)
 
@@ -89,6 +91,8 @@ def to_xarray(series: Series) -> Any:
         "std": ((), series.std),
         "variance": ((), series.variance),
         "error": ((), series.error),
+        "mean_interval": (("bound",), series.mean_interval),
+        "std_interval": (("bound",), series.std_interval),
         "first": (("input",), sobol.first),
         "total": (("input",), sobol.total),
         "first_interval": (("bound", "input"), sobol.first_interval),

@@ -11,20 +11,20 @@ import numpy as np
 from dsht.basis import Basis, Chebyshev, Choice, Cosine, Fixed, Fourier, Legendre, Polynomials
 from dsht.basis.description import Absent, describe
 from dsht.errors import listing, optional
+from dsht.report.failure import failure_tables
 from dsht.report.plots.catalogue import picture
 from dsht.report.quantity import leading, least_accurate, quantities
 from dsht.report.summary import (
-    TextTable,
     correlation_table,
     extent,
     interactions_table,
     labels_tables,
     moments_table,
-    more,
     rankings_of,
     shapley_table,
     sobol_table,
 )
+from dsht.report.table import TextTable, more
 from dsht.report.verdict import verdict
 from dsht.statistics.series import Series, parts_of
 from dsht.wording import beside, shown
@@ -70,6 +70,7 @@ def render(series: Series) -> str:
         warnings=series.warnings[:MOST_WARNINGS],
         more_warnings=len(series.warnings[MOST_WARNINGS:]),
         moments=moments_table(found, MOST_LISTED, 200),
+        failure=failure_tables(series, MOST_RANKED),
         outputs=len(found),
         plotted=plotted,
         worst=least_accurate(found),

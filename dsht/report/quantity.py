@@ -9,17 +9,17 @@ from dsht.basis import Array
 from dsht.basis.choice import Label
 from dsht.mesh.geometry import has_map
 from dsht.statistics.accuracy import pooled_error, reported
-from dsht.statistics.series import Series, main_effect, parts_of, pooled_sobol
+from dsht.statistics.series import LEVEL, Series, main_effect, moment_intervals, parts_of, pooled_sobol
 from dsht.statistics.sobol import Sobol, shapley_effects
 from dsht.surrogate import Fitted, Output, Outputs
-from dsht.wording import beside, number
+from dsht.wording import beside, between, number
 
 
 class Quantity:
     """The result of one output. A field's error and indices are pooled: each entry counts by its variance."""
 
-    def __init__(self, series: Series) -> None:
-        self.series, self.parts = series, parts_of(series)
+    def __init__(self, series: Series, level: float = LEVEL) -> None:
+        self.series, self.parts, self.level = series, parts_of(series), level
         self.output: Output = self.parts.outputs.members[0]
         self.label, self.length, self.is_field = self.output.name, self.output.width, self.output.width > 1
         self.is_correlated = self.parts.inputs.bases.copula is not None
@@ -60,9 +60,24 @@ class Quantity:
         low, high = (beside(end, max(np.ptp(mean), std.max())) for end in (mean.min(), mean.max()))
         return f"{prefix}{low} to {high}", f"{number(std.min())} to {number(std.max())}"
 
+    @property
+    def moment_intervals(self) -> list[str]:
+        """Of the mean and the standard deviation, as text; for a field, the farthest that any reaches."""
+        pairs = zip(
+            (self.series.mean, self.series.std), moment_intervals(self.series, self.level), strict=True
+        )
+        return [
+            f"within {np.nanmax(np.abs(ends - value)):.2g}" if self.is_field else between(*np.ravel(ends))
+            for value, ends in pairs
+        ]
+
+    @property
+    def interval_heading(self) -> str:
+        return f"{100 * self.level:.10g}% interval"
+
     @cached_property
     def sobol(self) -> Sobol:
-        return pooled_sobol(self.series)
+        return pooled_sobol(self.series, self.level)
 
     @cached_property
     def shapley(self) -> Array:
@@ -102,10 +117,11 @@ class Quantity:
         return [j for j in self.ranking[:most] if self.importance[j] > 0]
 
 
-def quantities(series: Series) -> list[Quantity]:
+def quantities(series: Series, level: float = LEVEL) -> list[Quantity]:
     parts = parts_of(series)
     return [
-        Quantity(Series(parts.select(columns, Outputs((one,))))) for one, columns in reported(parts.outputs)
+        Quantity(Series(parts.select(columns, Outputs((one,)))), level)
+        for one, columns in reported(parts.outputs)
     ]
 
 

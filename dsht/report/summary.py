@@ -1,19 +1,21 @@
 """A result's tables, and its summary for a terminal or a notebook. The page shows the same tables."""
 
-from collections.abc import Sequence
 from html import escape
 from textwrap import fill
-from typing import NamedTuple
 
 import numpy as np
 
 from dsht.errors import listing
+from dsht.report.failure import failure_tables
 from dsht.report.quantity import Quantity, leading, quantities
+from dsht.report.table import TextTable, as_html, as_text, more
 from dsht.report.verdict import verdict
 from dsht.statistics.accuracy import USABLE
-from dsht.statistics.series import Series, parts_of
+from dsht.statistics.series import LEVEL, Series, parts_of
 from dsht.statistics.sobol import interactions
-from dsht.wording import beside, counted, joined, number, share, shown, span, text_table
+from dsht.surrogate import Stacked
+from dsht.surrogate.network import Networks
+from dsht.wording import beside, counted, joined, number, share, shown, span
 
 MOST_OUTPUTS = 20
 MOST_RANKINGS = 6
@@ -22,22 +24,15 @@ MOST_CHOICES, MOST_LABELS = 3, 20
 MOST_WARNINGS = 10
 
 
-class TextTable(NamedTuple):
-    """Text throughout. The first column names the row."""
-
-    title: str
-    header: Sequence[str]
-    rows: Sequence[Sequence[str]]
-    note: str = ""
-
-
 def moments_table(found: list[Quantity], most: int, name_width: int) -> TextTable:
     """Several outputs also get their leading input, since not all of them get a table of indices."""
-    header, rows, several = ["output", "mean", "std", "error", "terms"], [], len(found) > 1
+    interval, rows, several = found[0].interval_heading, [], len(found) > 1
+    header = ["output", "mean", interval, "std", interval, "error", "terms"]
     for quantity in leading(found, most):
         size = " x ".join(f"{length:,}" for length in quantity.output.shape)
         label = shown(quantity.label, name_width) + (f" ({size} values)" if quantity.is_field else "")
-        row = [label, *quantity.moments, number(quantity.error, 2), f"{len(quantity.series.indices):,}"]
+        (mean, std), (means, stds) = quantity.moments, quantity.moment_intervals
+        row = [label, mean, means, std, stds, number(quantity.error, 2), f"{len(quantity.series.indices):,}"]
         rows.append([*row, _leading_input(quantity)] if several else row)
     if several:
         header.append(f"leading input ({'Shapley effect' if found[0].is_correlated else 'total index'})")
@@ -73,7 +68,8 @@ def sobol_table(quantity: Quantity, most: int, name_width: int = 200) -> TextTab
         for j in inputs
     ]
     note = f"{more(len(rest), 'input')}, together {share(sobol.group(rest).total)} in total" if rest else ""
-    return TextTable(title, ["input", "first", "interval", "total", "interval"], rows, note)
+    interval = quantity.interval_heading
+    return TextTable(title, ["input", "first", interval, "total", interval], rows, note)
 
 
 def shapley_table(quantity: Quantity, most: int, name_width: int = 200) -> TextTable:
@@ -103,7 +99,9 @@ def correlation_table(series: Series, most: int, name_width: int = 200) -> TextT
 def interactions_table(quantity: Quantity, most: int) -> TextTable:
     found = interactions(quantity.sobol)
     rows = [[joined(names, 6, 200), share(part), span(interval)] for names, part, interval in found[:most]]
-    return TextTable("", ["inputs", "share", "interval"], rows, more(len(found) - len(rows), "interaction"))
+    return TextTable(
+        "", ["inputs", "share", quantity.interval_heading], rows, more(len(found) - len(rows), "interaction")
+    )
 
 
 def labels_tables(quantity: Quantity, most: int, name_width: int = 200) -> list[TextTable]:
@@ -132,11 +130,6 @@ def why_undefined(quantity: Quantity) -> str:
     return "No dependence on the inputs was found: the surrogate is a constant."
 
 
-def more(count: int, noun: str) -> str:
-    """The note under a table that was cut short."""
-    return f"and {counted(count, f'more {noun}')}" if count else ""
-
-
 def extent(series: Series) -> str:
     """One line on the size of a result."""
     record = parts_of(series).record
@@ -149,12 +142,17 @@ def extent(series: Series) -> str:
     )
     counts = {name: record.counts.get(name, record.done) for name in series.output_names}
     fewer = [f"{count:,} for {shown(name, 32)}" for name, count in counts.items() if count < record.done]
+    if isinstance(surrogate := parts_of(series).surrogate, Stacked):
+        networks = sum(isinstance(one, Networks) for one in surrogate.learners)
+        kinds = {"Gaussian process": len(surrogate.learners) - networks, "ensemble": networks}
+        more_kinds = (counted(count, kind) for kind, count in kinds.items() if count)
+        terms = " plus ".join([terms, *more_kinds]) + " of networks" * bool(networks)
     line = f"{terms} in {inputs}, from {runs}{failed}"
     if fewer:
         line += f"; only {listing(fewer, 3)}"
     elif "coarse" in record.analysis:
         line += " and a coarse result"
-    if record.design.get("kind") == "auto":
+    if record.design.get("kind") in ("auto", "reliability"):
         line += f": {record.method}"
     for name, field in list(parts_of(series).inputs.fields.items())[:MOST_CHOICES]:
         line += f"; {shown(name, 32)} is {field}"
@@ -170,7 +168,7 @@ def extent(series: Series) -> str:
     return line
 
 
-def _tables(found: list[Quantity]) -> list[TextTable]:
+def _tables(series: Series, found: list[Quantity]) -> list[TextTable]:
     rankings = [
         table
         for quantity in found[:MOST_RANKINGS]
@@ -181,26 +179,23 @@ def _tables(found: list[Quantity]) -> list[TextTable]:
         rankings.append(TextTable("", [], [], note))
     if found[0].is_correlated:
         rankings.append(correlation_table(found[0].series, MOST_INPUTS, 32))
-    return [moments_table(found, MOST_OUTPUTS, 32), *rankings]
+    return [*failure_tables(series, MOST_INPUTS), moments_table(found, MOST_OUTPUTS, 32), *rankings]
 
 
 def _warnings(series: Series) -> list[str]:
     return [f"Warning: {shown(warning, 1000)}" for warning in series.warnings[:MOST_WARNINGS]]
 
 
-def text_summary(series: Series, *, warnings: bool = False) -> str:
+def text_summary(series: Series, *, warnings: bool = False, level: float = LEVEL) -> str:
     """The verdict, moments and leading indices. ASCII apart from users' names and the warnings."""
-    found = quantities(series)
+    found = quantities(series, level)
     _, headline, detail = verdict(found)
     opening = [f"Expansion: {extent(series)}", f"{headline}. {detail}"]
     if warnings:
         opening += _warnings(series)
-    return "\n\n".join(["\n".join(fill(line, 100) for line in opening), *map(as_text, _tables(found))])
-
-
-def as_text(table: TextTable) -> str:
-    grid = text_table([table.header, *table.rows]) if table.rows else ""
-    return "\n".join(filter(None, [table.title, grid, table.note]))
+    return "\n\n".join(
+        ["\n".join(fill(line, 100) for line in opening), *map(as_text, _tables(series, found))]
+    )
 
 
 def html_summary(series: Series) -> str:
@@ -212,16 +207,6 @@ def html_summary(series: Series) -> str:
         f"<div><p><strong>Expansion</strong>: {escape(extent(series))}</p>"
         f"<p><strong>{escape(headline)}.</strong> {escape(detail)}</p>"
         + (warnings and f"<ul>{warnings}</ul>")
-        + "".join(map(_as_html, _tables(found)))
+        + "".join(map(as_html, _tables(series, found)))
         + "</div>"
     ).replace("$", "<span>$</span>")  # or notebooks would typeset what lies between two of them
-
-
-def _as_html(table: TextTable) -> str:
-    def row(cells: Sequence[str], tag: str) -> str:
-        return "<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in cells) + "</tr>"
-
-    body = "".join(row(cells, "td") for cells in table.rows)
-    title = table.title and f"<p><strong>{escape(table.title)}</strong></p>"
-    grid = body and f"<table><thead>{row(table.header, 'th')}</thead><tbody>{body}</tbody></table>"
-    return title + grid + (table.note and f"<p>{escape(table.note)}</p>")

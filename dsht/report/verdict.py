@@ -39,7 +39,7 @@ def _by_error(found: list[Quantity]) -> Verdict:
     if worst.error > USABLE:
         poor = [shown(quantity.label, 40) for quantity in found if quantity.error > USABLE]
         headline = "Not reliable" if len(poor) == len(found) else f"Not reliable for {listing(poor, 3)}"
-        advice = "Take moments and indices as rough at best."
+        advice = "Take predictions as rough. The intervals of the moments and indices allow for that."
         if worst.parts.record.runs is not None and "coarse" not in worst.parts.record.analysis:
             advice += " The convergence plot shows whether more runs would help."
         return Verdict("poor", headline, f"{error} {advice}{_unexplained(worst)}")

@@ -102,7 +102,7 @@ def accuracy_warnings(fitted: Fitted, outputs: Outputs, remedy: Callable[[str], 
                     f"above {USABLE} for ",
                     [name],
                     describe_entries(output, own, weak) if is_partly else f"{output.name} ({error:.2g})",
-                    f". Treat its moments and Sobol indices as rough; {advice}",
+                    f". Its predictions are rough, and its figures as good as their intervals; {advice}",
                 )
             if evidence:
                 advice = "let the model return values above zero, and fit the logarithm of those"
@@ -113,7 +113,7 @@ def accuracy_warnings(fitted: Fitted, outputs: Outputs, remedy: Callable[[str], 
                     ". Do not trust its predictions or quantiles near zero; for those, "
                     + (use_log if log_may_help else advice),
                 )
-        if not len(whole.surrogate.latent.used) and (whole.errors <= USABLE).all():
+        if not len(whole.surrogate.used) and (whole.errors <= USABLE).all():
             ending = " is constant, so its Sobol indices are undefined; check that the inputs reach the model"
             yield Note("the output ", [name], name, ending)
 

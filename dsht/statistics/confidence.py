@@ -1,7 +1,7 @@
 """Confidence intervals for the model's own moments, from the surrogate's and its held-out residuals.
 
 The model is f = s + r. The surrogate s is a control variate: its figures are known, and only those of the
-residual r are averages over the runs. So a figure's standard error is about `error` over the root of the runs.
+residual r are averages over the runs. So a standard error is about `error` over the root of the runs.
 The residual's own variance, error², may belong to any input or to none. The widenings below were set with
 `workflows/benchmarks/confidence.py --development`.
 """
@@ -18,7 +18,6 @@ from dsht.surrogate import Parts, Validation
 
 # Of the standard errors. The runs miss the residual's rarest values, and a sparse fit shrinks its terms.
 MEAN_WIDENING, VARIANCE_WIDENING = 1.45, 1.5
-TAIL_WEIGHT = 1.0  # how often the largest held-out change of the variance is taken to have been missed
 MOST_SAMPLED = 512  # entries, which stand for all those of a field with loadings
 
 
@@ -34,16 +33,16 @@ class Residuals(NamedTuple):
 
     unit: Array  # about the model's standard deviation
     error: Array  # the RMS of r
+    unseen: Array  # the part of that which lies where no run does, and so may all add to the variance
     runs: Array  # that its averages rest on; 0 where they are no sample of the inputs
     overlap: Array  # the RMS of s·r over `error`, which is 1 if the two are independent
     swing: Array  # the RMS of 2·s·r + r², by which f² exceeds s², over `error`
-    largest: Array  # the largest size of that, over `error`
 
     @classmethod
     def of(cls, parts: Parts, mean: Array, std: Array) -> "Residuals":
         """`mean` and `std` are the surrogate's."""
         record, validation, outputs = parts.record, parts.validation, parts.outputs
-        is_changed, shapes = "changed inputs" in record.made, np.empty((3, outputs.width))
+        is_changed, shapes = "changed inputs" in record.made, np.empty((2, outputs.width))
         unit = np.where(is_changed & (std > 0), std, np.maximum(std, validation.std))
         runs = np.repeat([record.counts.get(name, record.done) for name in outputs.names], outputs.widths)
         for columns in map(outputs.columns, outputs.names):
@@ -59,13 +58,14 @@ class Residuals(NamedTuple):
             if record.design.get("kind") in ("grid", "reliability"):  # few of their runs lie at random
                 runs[columns] = np.minimum(runs[columns], len(own))
         errors = np.where(np.isfinite(validation.errors), validation.errors, 1)
-        return cls(unit, errors, np.where(is_changed | validation.is_unknown, 0, runs), *shapes)
+        runs = np.where(is_changed | validation.is_unknown, 0, runs)
+        return cls(unit, errors, validation.extrapolation_errors * (runs > 0), runs, *shapes)
 
     def pooled(self, weights: Array, error: float) -> "Residuals":
         """Of all columns together, which have these shares of the variance."""
         shares = weights * self.error**2 + 1e-300
-        shapes = (np.sqrt([shares @ one**2 / shares.sum()]) for one in self[3:])
-        return Residuals(np.ones(1), np.array([error]), self.runs.min(keepdims=True), *shapes)
+        shapes = (np.sqrt([shares @ one**2 / shares.sum()]) for one in self[4:])
+        return Residuals(np.ones(1), np.array([error]), np.zeros(1), self.runs.min(keepdims=True), *shapes)
 
     def _average(self, size: Array | float, z: float, bound: Array | float) -> Array:
         """How far a mean over the inputs may be from 0, if its terms have this RMS over `error`."""
@@ -79,20 +79,19 @@ class Residuals(NamedTuple):
         """`(2, columns)`."""
         own = squared(std / np.where(self.unit > 0, self.unit, 1))
         reach = self._average(VARIANCE_WIDENING * self.swing, z, np.where(self.runs > 0, np.inf, 2))
-        missed = TAIL_WEIGHT * z * self.error * self.largest / np.maximum(self.runs, 1) * (self.runs > 0)
-        return self.unit * np.sqrt([np.maximum(own - reach, 0), own + self.error**2 + reach + missed])
+        return self.unit * np.sqrt(
+            [np.maximum(own - reach, 0), own + self.error**2 + reach + 2 * self.unseen]
+        )
 
     def turn(self, z: float) -> Array:
         """The angle by which r may turn s towards or away from any one subspace."""
-        return np.arcsin(np.minimum(self._average(VARIANCE_WIDENING * np.maximum(self.overlap, 1), z, 1), 1))
+        return np.arcsin(np.minimum(self._average(np.sqrt(np.maximum(self.overlap, 1)), z, 1), 1))
 
 
 def _shapes(validation: Validation, mean: Array, unit: Array) -> Array:
-    """The last three fields of `Residuals`. Without residuals, they are those of normal ones."""
+    """The last two fields of `Residuals`. Without residuals, they are those of normal ones."""
     unit, predicted = np.where(unit > 0, unit, 1), validation.predicted
     s, r = np.nan_to_num((predicted - mean) / unit), np.nan_to_num((validation.observed - predicted) / unit)
     size, product = np.sqrt(squared(r).sum(axis=0)), (s * r.conj()).real
-    change = 2 * product + squared(r)
-    norms = np.linalg.norm(product, axis=0), np.linalg.norm(change, axis=0)
-    found = np.array([*norms, np.abs(change).max(axis=0, initial=0) * len(r) ** 0.5])
-    return np.where(size > 0, found / np.where(size > 0, size, 1), [[1], [2], [6]])
+    found = np.linalg.norm([product, 2 * product + squared(r)], axis=1)
+    return np.where(size > 0, found / np.where(size > 0, size, 1), [[1], [2]])

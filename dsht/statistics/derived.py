@@ -43,6 +43,7 @@ def at_entries(parts: Parts, given: Any) -> Parts:
     if len(masked := entries[parts.outputs.masked[entries]]):
         raise ValueError(f"{output.entry(masked[0]).name} is masked: no run has a value there")
     axis = output.axis and Axis(output.axis.name, tuple(output.axis.values[k] for k in entries.tolist()))
+    parts = parts._replace(record=replace(parts.record, reliability={}))
     return _judged(parts.select(entries, Outputs((Output(output.name, shape, axis if shape else None),))))
 
 
@@ -66,7 +67,7 @@ def reduced(parts: Parts, how: str) -> Parts:
         raise ValueError("complex values have no order; learn the output's modulus or its real part")
     owners = np.where(outputs.masked, -1, np.repeat(np.arange(len(outputs)), outputs.widths))
     surrogate: Surrogate = Reduced(parts.surrogate, how, owners)
-    if how == "mean" and not parts.surrogate.is_log.any():
+    if how == "mean" and parts.surrogate.is_expansion and not parts.surrogate.is_log.any():
         surrogate = _averaged(parts.surrogate.latent, outputs)
     each = [(np.array([k]), _validation(parts.only(name), how)) for k, name in enumerate(outputs.names)]
     fitted = Fitted(surrogate, Validation.side_by_side(each, len(outputs)))
@@ -74,6 +75,8 @@ def reduced(parts: Parts, how: str) -> Parts:
         tables = ((record.runs.values[:, outputs.columns(one.name)], one) for one in outputs)
         values = np.column_stack([_reduce(table, output, how) for table, output in tables])
         record = replace(record, runs=record.runs._replace(values=values))
+    if (own := record.reliability) and how != ("max" if "above" in own else "min"):
+        record = replace(record, reliability={})
     arrays = listing(one.name for one in outputs if one.shape)
     record = replace(record, gradients=None, made=record.made | {"reduced": f"the {how} of {arrays}"})
     return _judged(Parts(parts.inputs, Outputs(tuple(map(Output, outputs.names))), fitted, record))

@@ -26,14 +26,14 @@ class Draws:
     def __init__(self, parts: Parts, samples: int, seed: int) -> None:
         surrogate = parts.surrogate.for_sampling
         chaos = surrogate.latent
-        self._used = chaos.bases.with_partners(chaos.used).tolist() or [0]
+        self._used = chaos.bases.with_partners(surrogate.used).tolist() or [0]
         self._bases = chaos.bases.subset(self._used)
-        self._surrogate = surrogate.with_latent(chaos.on(self._bases, self._used))
+        self._surrogate = surrogate.on(self._bases, self._used)
         self.parts, self.samples, self.seed, self.dimensions = parts, samples, seed, len(self._used)
 
     @cached_property
     def _probed(self) -> Array:
-        return self._surrogate.predict(self._bases.draw(np.random.default_rng(0), PROBES))
+        return self._surrogate.predict_latent(self._bases.draw(np.random.default_rng(0), PROBES))
 
     @cached_property
     def centre(self) -> Array:
@@ -71,7 +71,7 @@ class Draws:
         points = self._bases.quantile(u.reshape(-1, self.dimensions)).reshape(u.shape)
         parts = [self._surrogate.select(slice(k, k + 1)) for k in columns.tolist()]
         if not self._surrogate.is_expansion:
-            values = [one.predict(x)[:, 0] for x, one in zip(points, parts, strict=True)]
+            values = [one.predict_latent(x)[:, 0] for x, one in zip(points, parts, strict=True)]
             return np.array(values) - self.centre[columns, None]
         own = (one.latent.terms.varying for one in parts)
         return np.array(

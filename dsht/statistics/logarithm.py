@@ -5,7 +5,7 @@ import numpy as np
 from dsht.basis import Array
 from dsht.basis.linalg import batches, squared
 from dsht.statistics.accuracy import EXACT
-from dsht.surrogate import Exponential, Fitted, Outputs, Validation
+from dsht.surrogate import Exponential, Fitted, Outputs, Stacked, Validation
 from dsht.surrogate.posterior import Posterior
 from dsht.surrogate.validation import UNKNOWN, relative_errors
 
@@ -19,6 +19,7 @@ def exponentiated(fitted: Fitted, outputs: Outputs, is_log: Array, points: Array
     if not is_log.any():
         return fitted
     surrogate, errors = Exponential(fitted.surrogate.latent, is_log), fitted.errors.copy()
+    whole = Stacked.side_by_side(surrogate, [(np.arange(len(is_log)), fitted.surrogate)])
     observed, predicted = map(
         surrogate.from_latent, (fitted.validation.observed, fitted.validation.predicted)
     )
@@ -30,7 +31,7 @@ def exponentiated(fitted: Fitted, outputs: Outputs, is_log: Array, points: Array
         if before.max() > EXACT and len(logs.surrogate.latent.used):
             held_out *= _tail_factor(logs, points[:MOST_RUNS])
         errors[columns] = np.hypot(held_out, ratio * logs.validation.extrapolation_errors)
-    return Fitted(surrogate, Validation(observed, predicted, errors).unknown_in(fitted.errors >= UNKNOWN))
+    return Fitted(whole, Validation(observed, predicted, errors).unknown_in(fitted.errors >= UNKNOWN))
 
 
 def _tail_factor(logs: Fitted, points: Array) -> Array:
@@ -49,7 +50,7 @@ def _tail_factor(logs: Fitted, points: Array) -> Array:
     for part in batches(chaos.width, len(probes)):
         expected = []
         for x, variances in places:
-            sums = chaos.select(part).predict(x).real
+            sums = logs.surrogate.select(part).predict(x).real
             y = np.exp(sums - sums.max(axis=0))
             expected.append(variances @ y**2 / len(x) / (y.var(axis=0) + 1e-30))
         factors.append(np.sqrt(expected[0] / expected[1]))

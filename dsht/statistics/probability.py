@@ -73,8 +73,8 @@ def probabilities(draws: Draws, thresholds: Array) -> tuple[Array, list[str]]:
     found, notes = exceedances(draws, matched.thresholds(thresholds))
     if names := [name for name in outputs.names if matched.is_contradicted[:, outputs.columns(name)].any()]:
         notes.append(
-            f"the surrogate of {listing(names)} puts many held-out runs on the wrong side of this threshold, as "
-            "at a kink, so the probability was matched to the runs; see its interval"
+            f"the surrogate of {listing(names)} puts many held-out runs on the wrong side of this "
+            "threshold, as at a kink, so the probability was matched to the runs; see its interval"
         )
     return found, notes
 

@@ -15,6 +15,7 @@ from dsht.statistics.confidence import Residuals, normal_quantile
 from dsht.statistics.decomposition import Decomposition
 from dsht.statistics.derived import at_entries, reduced
 from dsht.statistics.draws import HELD_VALUES, Draws
+from dsht.statistics.failure import FailureFigures, failure_figures, with_design
 from dsht.statistics.intervals import Intervals, range_warnings
 from dsht.statistics.moments import decompositions
 from dsht.statistics.probability import probabilities, probability_intervals
@@ -175,7 +176,7 @@ class Series:
         return moment_intervals(self, LEVEL)[1]
 
     def sobol(self, level: float | None = None) -> Sobol:
-        """First-order, total, pair and group indices. Their intervals are bounds, or confidence at a `level`."""
+        """First-order, total, pair and group indices. With a `level`, confidence intervals replace bounds."""
         errors = np.fmin(self._parts.validation.errors, 1)  # an unknown error counts as 1
         turns = None if level is None else self._residuals.turn(normal_quantile(level))
         errors = np.where(np.ravel(self.std) > 0, errors, np.nan)
@@ -241,7 +242,10 @@ class Series:
         Where the held-out runs refute the surrogate's probability, it is matched to them.
         """
         levels, draws = _thresholds(threshold), self._draws(samples, 1_000_000, seed)
-        return self._with_warnings(levels.shape, *probabilities(draws, levels.ravel()))
+        found, notes = probabilities(draws, levels.ravel())
+        own = with_design(self._parts, levels.ravel(), np.full(found.shape, np.nan))
+        notes = notes if np.isnan(own).any() else []
+        return self._with_warnings(levels.shape, np.where(np.isnan(own), found, own), notes)
 
     def exceedance_interval(
         self, threshold: Any, level: float = LEVEL, *, samples: int | None = None, seed: int = 0
@@ -252,7 +256,28 @@ class Series:
         """
         levels, draws = _thresholds(threshold), self._draws(samples, 1_000_000, seed)
         ends = probability_intervals(draws, levels.ravel(), self._residuals, self._by_column("mean"), level)
-        return self._with_warnings((2, *levels.shape), ends, [])
+        return self._with_warnings(
+            (2, *levels.shape), with_design(self._parts, levels.ravel(), ends, level), []
+        )
+
+    @property
+    def reliability(self) -> FailureFigures:
+        """What a `Reliability` design found, such as its `reliability_index`, `modes` and `drivers`."""
+        if (figures := failure_figures(self._parts)) is None:
+            raise AttributeError(
+                "only the result of a Reliability design has a probability of its own, for its output and "
+                "its inputs; see exceedance(threshold)"
+            )
+        return figures
+
+    @property
+    def probability(self) -> float:
+        return self.reliability.probability
+
+    @property
+    def probability_interval(self) -> Array:
+        """`(2,)`, at 0.95."""
+        return np.array(self.reliability.interval)
 
     def _with_warnings(self, shape: tuple[int, ...], table: Array, notes: list[str]) -> Any:
         for note in notes:

@@ -12,13 +12,16 @@ from dsht.basis.linalg import batches, root_mean_square, row_squares
 from dsht.errors import listing
 from dsht.inputs import Correlated, Inputs
 from dsht.inputs.declared import as_basis
-from dsht.statistics.accuracy import EXACT, USABLE, accuracy_warnings
+from dsht.statistics.accuracy import EXACT, USABLE, accuracy_warnings, pooled_error
 from dsht.statistics.integration.tail_rule import nodes_for
+from dsht.statistics.logarithm import LEAST_ERROR, MOST_FACTOR, MOST_RUNS, NOISE_SHARE
 from dsht.statistics.moments import moment_warnings
 from dsht.surrogate import Fitted, Note, Parts, Surrogate, Terms
+from dsht.surrogate.posterior import Posterior
 
 SIZES = (41, 21)  # polynomials of a bounded and an unbounded distribution, unless the terms need more
 PROBES = 4000  # points at which old and new are compared
+POSTERIOR_POINTS, MOST_OUTPUTS = 500, 100  # that get a posterior, of about 0.03 s each
 MOST_PROBED = 2**23  # those points times inputs or outputs
 # By judgement: the runs' span is widened by MARGIN. The probability beyond it gets a warning once it exceeds
 # TIMES_BEFORE times its old value by more than the square of a usable error.
@@ -45,11 +48,10 @@ def under(parts: Parts, given: Any) -> Parts:
     after = probes.copy()
     for j in named:
         after[:, j] = in_coordinates(probes[:, j], new.bases[j], old.bases[j])
+    expected = validation.errors * _error_factors(parts, before, after)
     errors = np.concatenate(
         [
-            _errors(
-                surrogate.select(part), moved.select(part), before, after, probes, validation.errors[part]
-            )
+            _errors(surrogate.select(part), moved.select(part), before, after, probes, expected[part])
             for part in batches(parts.outputs.width, count // 4)
         ]
     )
@@ -80,6 +82,7 @@ def under(parts: Parts, given: Any) -> Parts:
         failures=tuple(failures),
         runs=None,  # they are no sample of these inputs
         gradients=None,
+        reliability={},
     )
     return Parts(new, parts.outputs, fitted, record)
 
@@ -154,13 +157,33 @@ def _errors(
     return np.where(is_constant, errors, np.maximum(errors, miss / np.where(is_constant, 1, new)))
 
 
+def _error_factors(parts: Parts, before: Array, after: Array) -> Array:
+    """For each column, how many times its error grows where the runs hold it less firmly, as in a corner."""
+    factors, runs, after = np.ones(parts.outputs.width), _runs(parts, before), after[:POSTERIOR_POINTS]
+    for columns in list(map(parts.outputs.columns, parts.outputs.names))[:MOST_OUTPUTS]:
+        own = parts.fitted.select(columns)
+        if (error := pooled_error(own)) > EXACT and len((chaos := own.surrogate.latent).used):
+            indices, table = chaos.scores.varying
+            shares = row_squares(table / np.abs(table).max())
+            noise = NOISE_SHARE * np.clip(error, LEAST_ERROR, 1) ** 2
+            posterior = Posterior(chaos.bases, indices, shares / shares.sum(), runs[:MOST_RUNS], noise)
+            with np.errstate(all="ignore"):
+                old, new = (np.nanmean(posterior.variances(x)) for x in (before[: len(after)], after))
+            factors[columns] = np.clip(np.nan_to_num(np.sqrt(new / old), nan=1), 1, MOST_FACTOR)
+    return factors
+
+
+def _runs(parts: Parts, before: Array) -> Array:
+    """The points of the runs; or, if the result does not hold them, as many of those `before`."""
+    if (runs := parts.record.runs) is None:
+        return before[: max(parts.record.done, 2)]
+    has_value = np.isfinite(runs.values + runs.points.sum(axis=1, keepdims=True))
+    return runs.points[has_value[:, np.argmin(has_value.sum(axis=0))]]
+
+
 def _beyond_runs(parts: Parts, before: Array, after: Array, named: list[int]) -> tuple[float, list[int]]:
     """The probability where no run lies and the inputs to blame, unless it is much as it was `before`."""
-    inputs, record = parts.inputs, parts.record
-    runs = before[: max(record.done, 2)]
-    if record.runs is not None:
-        has_value = np.isfinite(record.runs.values + record.runs.points.sum(axis=1, keepdims=True))
-        runs = record.runs.points[has_value[:, np.argmin(has_value.sum(axis=0))]]
+    inputs, runs = parts.inputs, _runs(parts, before)
     was, now = (_is_beyond(inputs, runs, points, named) for points in (before, after))
     share = float(now.any(axis=1).mean())
     if share <= TIMES_BEFORE * was.any(axis=1).mean() + USABLE**2:

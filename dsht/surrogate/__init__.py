@@ -6,5 +6,6 @@ from dsht.surrogate.notes import Note
 from dsht.surrogate.outputs import Axis, Derivative, Output, Outputs
 from dsht.surrogate.record import Failure, Parts, Record, RunData
 from dsht.surrogate.reduced import Reduced
+from dsht.surrogate.stacked import Stacked
 from dsht.surrogate.terms import Terms
 from dsht.surrogate.validation import Fitted, Validation

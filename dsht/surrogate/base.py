@@ -52,6 +52,20 @@ class Surrogate(ABC):
         """For each column, whether the latent function is its logarithm."""
         return np.zeros(self.width, bool)
 
+    @property
+    def used(self) -> Array:
+        """The positions of the inputs that it depends on."""
+        return np.flatnonzero(self.latent.indices.any(axis=0))
+
+    @property
+    def work(self) -> int:
+        """Of a prediction, counted in terms."""
+        return len(self.latent.indices)
+
+    def on(self, bases: Product, inputs: Sequence[int] | slice = slice(None)) -> "Surrogate":
+        """The same as a function of some `inputs`, in that order, which have these `bases`."""
+        return self.with_latent(self.latent.on(bases, inputs))
+
     def predict_latent(self, points: Array) -> Array:
         return self.latent.predict(points) if self.is_expansion else self.predict(points)
 
@@ -125,11 +139,6 @@ class Chaos(Surrogate):
     def width(self) -> int:
         return self.loadings.width(self.scores.coefficients.shape[1])
 
-    @property
-    def used(self) -> Array:
-        """The positions of the inputs that some term depends on."""
-        return np.flatnonzero(self.indices.any(axis=0))
-
     def as_output(self, sums: Array) -> Array:
         return sums.real if self.is_real else sums
 
@@ -152,7 +161,6 @@ class Chaos(Surrogate):
         return latent
 
     def on(self, bases: Product, inputs: Sequence[int] | slice = slice(None)) -> "Chaos":
-        """The same terms as a function of some `inputs`, in that order, which have these `bases`."""
         return replace(self, bases=bases, scores=self.scores._replace(indices=self.indices[:, inputs]))
 
 

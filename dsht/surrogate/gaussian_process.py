@@ -41,7 +41,7 @@ def inverse_multiquadric(squares: Array) -> tuple[Array, Array]:
     return values, values * inverse
 
 
-# By name, so that a process is plain data. Each gives, from r², k and -2·dk/dr².
+# Stores hold their positions here, so new ones go last. Each gives, from r², k and -2·dk/dr².
 KERNELS = {"matern": matern, "inverse multiquadric": inverse_multiquadric}
 
 
@@ -128,7 +128,7 @@ class GaussianProcess:
     @classmethod
     def conditioned(cls, x: Array, y: Array, kernel: str, settings: Hyperparameters) -> "GaussianProcess":
         t, covariance = settings.warp(y), settings.covariance(kernel, x, x)[0]
-        root = _inverse_root(covariance, settings.noise)
+        root = inverse_root(covariance, settings.noise)
         weights, seen = root.T @ (root @ (t - t.mean())), (t.min(), t.max())
         left_out = settings.warp.inverse(t - weights / row_squares(root.T), seen)
         return cls(kernel, settings, x, weights, t.mean(), seen, left_out)
@@ -138,6 +138,29 @@ class GaussianProcess:
         for rows in batches(len(x), 16 * len(self.x)):  # small enough for the processor's cache
             t[rows] = self.settings.covariance(self.kernel, x[rows], self.x)[0] @ self.weights
         return self.settings.warp.inverse(t + self.mean, self.seen)
+
+    @property
+    def work(self) -> int:
+        """As many terms would take about as long to evaluate."""
+        return 2 * len(self.x)
+
+    def describe(self) -> dict[str, Array]:
+        scales, directions, noise, linear, (unit, power) = self.settings
+        kernel, power = list(KERNELS).index(self.kernel), np.nan if power is None else power
+        numbers = np.array([kernel, noise, linear, unit, power, self.mean, *self.seen])
+        features = np.column_stack([scales, directions])
+        return {"numbers": numbers, "features": features, "x": self.x, "weights": self.weights}
+
+    @classmethod
+    def restore(cls, arrays: dict[str, Array]) -> "GaussianProcess":
+        (kernel, noise, linear, unit, power, mean, low, high), features = (
+            arrays["numbers"],
+            arrays["features"],
+        )
+        warp = Warp(unit, None if np.isnan(power) else power)
+        settings = Hyperparameters(features[:, 0], features[:, 1:], noise, linear, warp)
+        name = list(KERNELS)[int(kernel)]
+        return cls(name, settings, arrays["x"], arrays["weights"], mean, (low, high), np.zeros(0))
 
     def active_directions(self, gradients: Array | None = None) -> Array:
         """`(inputs, directions)`. The first is as long as the present inverse length along it."""
@@ -151,7 +174,7 @@ class GaussianProcess:
         return vectors[:DIRECTIONS].T * shares * np.linalg.norm(scales * vectors[0])
 
 
-def _inverse_root(covariance: Array, noise: float) -> Array:
+def inverse_root(covariance: Array, noise: float) -> Array:
     diagonal = covariance.diagonal().copy()
     jitter = 2e-15 * diagonal.sum()  # keeps the matrix positive definite despite rounding
     np.fill_diagonal(covariance, diagonal + noise + jitter)
@@ -182,7 +205,7 @@ def _tuned(
     def objective(p: Array) -> tuple[float, Array]:
         settings = unpacked(p)
         covariance, derivatives = settings.covariance(kernel, x, x)
-        root, t, z = _inverse_root(covariance, settings.noise), settings.warp(y), settings.features(x)
+        root, t, z = inverse_root(covariance, settings.noise), settings.warp(y), settings.features(x)
         inverse, t = root.T @ root, t - t.mean()
         weights = inverse @ t
         misfit = (t @ weights + 1e-300) / runs
@@ -247,6 +270,14 @@ class Coordinates:
     def columns(self) -> Array:
         """The input of each coordinate."""
         return self.one_hot.inputs
+
+    def describe(self) -> dict[str, Array]:
+        return {"table": np.array([*self.one_hot, self.is_log, self.mean, self.std])}
+
+    @classmethod
+    def restore(cls, arrays: dict[str, Array]) -> "Coordinates":
+        inputs, marked, is_log, mean, std = arrays["table"]
+        return cls(OneHot(inputs.astype(int), marked), is_log > 0, mean, std)
 
     def __call__(self, points: Array) -> Array:
         x = self.one_hot(points)

@@ -49,6 +49,7 @@ class Record:
     fingerprint: dict[str, str] | None = None  # of the model, if the campaign knew it
     analysis: dict[str, Any] = field(default_factory=dict)  # the options that were set, such as `quick`
     gradients: Array | None = None  # (runs, inputs, width), of `runs`; NaN where missing
+    reliability: dict[str, Any] = field(default_factory=dict)  # what such a design found, as plain data
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -79,8 +80,13 @@ class Parts(NamedTuple):
     def terms(self) -> Terms:
         """With a coefficient for every column. Raises ValueError if there are none, or too many."""
         chaos = self.surrogate.latent
-        if not self.surrogate.is_expansion:
+        if "reduced" in self.record.made and not self.surrogate.is_expansion:
             raise ValueError(f"{self.record.made['reduced']} has no coefficients; ask the field's own result")
+        if not self.surrogate.is_expansion:
+            raise ValueError(
+                "this surrogate holds Gaussian processes or networks (expand=False), so it has no "
+                "coefficients and no Python module. Use dsht.load or `dsht predict`, or fit with expand=True"
+            )
         if chaos.loadings and (count := len(chaos.indices) * chaos.width) > MOST_MULTIPLIED:
             raise ValueError(
                 f"the field has {count:,} coefficients, past the limit of {MOST_MULTIPLIED:,}; "
@@ -108,7 +114,7 @@ class Parts(NamedTuple):
         bases = self.surrogate.latent.bases
         own = list(bases)[order] if isinstance(order, slice) else [bases[j] for j in order]
         inputs = replace(inputs, bases=Product(list(map(larger, inputs.bases, own)), inputs.bases.copula))
-        surrogate = self.surrogate.with_latent(self.surrogate.latent.on(inputs.bases, order))
+        surrogate = self.surrogate.on(inputs.bases, order)
         return self._replace(inputs=inputs, fitted=Fitted(surrogate, self.validation))
 
     def select(self, columns: slice | Array, outputs: Outputs) -> "Parts":

@@ -3,7 +3,7 @@
 A peak has kinks where it moves, so it is fitted poorly. The field under it is smooth, and so is fitted well.
 """
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -13,6 +13,7 @@ from dsht.basis import Array, Product
 from dsht.basis.linalg import batches
 from dsht.surrogate.base import Chaos, Surrogate
 from dsht.surrogate.loadings import Block, Loadings
+from dsht.surrogate.stacked import Stacked
 
 # Each takes `(runs, entries)`. Stores hold their positions here, so new ones go last.
 REDUCTIONS: dict[str, Callable[[Array], Array]] = {
@@ -44,6 +45,17 @@ class Reduced(Surrogate):
     @property
     def width(self) -> int:
         return int(self.owners.max()) + 1
+
+    @property
+    def used(self) -> Array:
+        return self.field.used
+
+    @property
+    def work(self) -> int:
+        return self.field.work
+
+    def on(self, bases: Product, inputs: Sequence[int] | slice = slice(None)) -> "Reduced":
+        return replace(self, field=self.field.on(bases, inputs))
 
     def _parts(self) -> Iterator[tuple[Surrogate, Array | slice, str]]:
         """For each column: the field that it reduces, the entries that count, and how."""
@@ -111,7 +123,7 @@ class Reduced(Surrogate):
     @staticmethod
     def restore(bases: Product, arrays: Mapping[str, Array], is_real: bool) -> Surrogate:
         """Any surrogate that was described."""
-        field = Surrogate.restore(bases, arrays, is_real)
+        field = Stacked.restore(bases, arrays, is_real)
         if "reduction" not in arrays:
             return field
         return Reduced(field, list(REDUCTIONS)[arrays["reduction"][0]], arrays["reduced_into"])
@@ -120,6 +132,9 @@ class Reduced(Surrogate):
 def _tables(field: Surrogate, points: Array) -> Iterator[tuple[slice, Array]]:
     """A field's values at a few points at a time. Its terms are evaluated at many more."""
     chaos = field.latent
+    if not field.is_expansion:
+        yield from ((rows, field.predict(points[rows])) for rows in batches(len(points), field.width))
+        return
     for many in batches(len(points), chaos.scores.coefficients.shape[1]):
         scores = chaos.bases.combine(points[many], *chaos.scores).real
         for few in batches(len(scores), field.width // 4):

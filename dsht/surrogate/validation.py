@@ -12,8 +12,9 @@ from dsht.basis.linalg import batches, root_mean_square
 from dsht.basis.polynomials import larger
 from dsht.surrogate.base import LARGEST_LOG, Chaos, Exponential, Surrogate
 from dsht.surrogate.loadings import Block, Loadings
-from dsht.surrogate.reduced import REDUCTIONS
+from dsht.surrogate.reduced import REDUCTIONS, Reduced
 from dsht.surrogate.scaling import LAST_BITS, is_constant
+from dsht.surrogate.stacked import Stacked
 from dsht.surrogate.terms import Terms
 
 UNKNOWN = 1.0  # the error that is reported where the runs cannot tell: that of guessing the mean
@@ -174,7 +175,7 @@ class Validation:
 
     @classmethod
     def restore(cls, arrays: Mapping[str, Array], surrogate: Surrogate) -> "Validation":
-        loadings = surrogate.latent.loadings if surrogate.is_expansion else Loadings()
+        loadings = Loadings() if isinstance(surrogate, Reduced) else surrogate.latent.loadings
         tables = arrays["observed"], arrays["predicted"], arrays["errors"]
         return cls(*tables, loadings, arrays.get("measured"), arrays.get("reductions"))
 
@@ -203,7 +204,8 @@ class Fitted(NamedTuple):
         products = [part.surrogate.latent.bases for _, part in parts]
         bases = Product([reduce(larger, own) for own in zip(*products, strict=True)], products[0].copula)
         chaos = Chaos(bases, terms, np.isrealobj(validation.observed_scores), loadings)
-        return cls(Exponential.of(chaos, is_log), validation)
+        surrogates = [(columns, part.surrogate) for columns, part in parts]
+        return cls(Stacked.side_by_side(Exponential.of(chaos, is_log), surrogates), validation)
 
     @property
     def errors(self) -> Array:

@@ -72,9 +72,9 @@ def test_gaps_or_meshes_that_never_repeat_stop_the_campaign():
     def dry(a, b):
         return np.where(np.arange(2000) < 2000 * a, np.nan, b)
 
-    with pytest.raises(dsht.ModelError, match="first 10 runs.*NaN in other entries"):
+    with pytest.raises(dsht.ModelError, match=r"first 10 runs.*NaN in other entries"):
         dsht.learn(dry, INPUTS, dsht.Scatter(50), workers=1)
-    with pytest.raises(dsht.ModelError, match="first 10 runs.*no two runs have the same mesh"):
+    with pytest.raises(dsht.ModelError, match=r"first 10 runs.*no two runs have the same mesh"):
         dsht.learn(lambda a, b: block(a, b, width=1 + a), INPUTS, dsht.Scatter(50), workers=1)
 
 
@@ -160,7 +160,8 @@ pathlib.Path("out/7").mkdir(parents=True)
 pathlib.Path("out/7/u.vtk").write_text(text)
 print(x)
 """
-HEADER = "# vtk DataFile Version 3.0\n\nASCII\nDATASET STRUCTURED_POINTS\nDIMENSIONS 2 2 1\nORIGIN 0 0 0\nSPACING 1 1 1\n"
+HEADER = "# vtk DataFile Version 3.0\n\nASCII\nDATASET STRUCTURED_POINTS\n"
+HEADER += "DIMENSIONS 2 2 1\nORIGIN 0 0 0\nSPACING 1 1 1\n"
 
 
 @pytest.mark.slow

@@ -173,7 +173,7 @@ def test_a_store_keeps_its_modes(tmp_path, monkeypatch):
 
 CAMPAIGN = """
 [model]
-command = ["awk", "NR == FNR {t += $1; next} {f += $1} END {printf \\"%.17g %.17g\\", t, f}", "in.txt", "k.txt"]
+command = ["awk", "NR==FNR {t+=$1; next} {f+=$1} END {printf \\"%.17g %.17g\\", t, f}", "in.txt", "k.txt"]
 templates = ["in.txt"]
 [inputs]
 k = { field = "matern", mesh = "plate.vtu", on = "cells", length = 1, file = "k.txt" }

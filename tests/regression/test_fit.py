@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from dsht.basis import Basis, Chebyshev, Cosine, Fourier, Legendre, Polynomials
+from dsht.design import Analysis
 from dsht.design.steps import Tasks, in_order, run_in_order
 from dsht.inputs import Inputs
 from dsht.regression import folds
@@ -26,7 +27,7 @@ UNIT, CENTRED, NORMAL = stats.uniform(), stats.uniform(-1, 2), stats.norm()
 def fit_terms(bases, points, values, widths=None, schedule=in_order):
     """The search's terms, and their validation."""
     problem = Problem(bases, points, values, Folds.of(bases, points, 0), widths or [values.shape[1]])
-    chaos, validation = pipeline.fit(problem, Tasks(schedule), quick=True).fitted
+    chaos, validation = pipeline.fit(problem, Tasks(schedule), Analysis(quick=True)).fitted
     return SimpleNamespace(**chaos.terms._asdict(), **validation.describe())
 
 

@@ -66,7 +66,7 @@ def fitted(normal, function, runs, seed):
 
 
 def judged(result, runs, truth):
-    """For each kind of figure, whether each interval holds the truth, to the truth's own accuracy; and widths."""
+    """For each kind of figure, whether each interval holds the truth, to its accuracy; and widths."""
     sobol, bounds, slack = result.sobol(level=0.95), result.sobol(), 1e-4 * truth["std"]
     ends = {
         "mean": (result.mean_interval, slack),

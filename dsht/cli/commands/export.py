@@ -23,6 +23,8 @@ from dsht.tables.writing import Sheet
 
 def run(arguments: Namespace) -> None:
     check_output(arguments.output, arguments.result)
+    if arguments.level is not None and arguments.what != "indices":
+        raise ValueError("--level goes with --what indices")
     if arguments.what in ("python", "fields"):
         if arguments.format:
             raise ValueError(
@@ -34,7 +36,7 @@ def run(arguments: Namespace) -> None:
     if arguments.what == "runs":
         sheet = _runs_of_result(store) if kind_of(store) == "result" else _runs_of_campaign(store)
     elif arguments.what == "indices":
-        sheet = indices_sheet(load(store))
+        sheet = indices_sheet(load(store), arguments.level)
     else:
         sheet = coefficients_sheet(load(store))
         if form in ("csv", "tsv"):  # these formats have no comments, so it goes to standard error

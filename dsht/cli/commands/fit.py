@@ -71,6 +71,7 @@ def run(arguments: Namespace) -> None:
         progress=not arguments.quiet,
         quick=arguments.quick,
         coarse=arguments.coarse,
+        expand=not arguments.no_expand,
         log=True in arguments.log or arguments.log,
     )
     # The report shows these notes on how the table was read.

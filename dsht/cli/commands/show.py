@@ -11,58 +11,72 @@ from dsht.cli.places import result_at
 from dsht.cli.terminal import show
 from dsht.errors import warn
 from dsht.files.inputs import read_inputs
-from dsht.report.summary import MOST_OUTPUTS, TextTable, as_text, more, text_summary
+from dsht.report.summary import MOST_OUTPUTS, text_summary
+from dsht.report.table import TextTable, as_text, more
 from dsht.statistics.accuracy import reported
-from dsht.statistics.series import Series, parts_of
+from dsht.statistics.confidence import normal_quantile
+from dsht.statistics.series import LEVEL, Series, parts_of
 from dsht.wording import beside, number, shown
 
 _HEADINGS = {"quantiles": "quantile {}", "above": "P(> {})", "below": "P(< {})"}
 
-Statistics = dict[str, dict[str, Array]]  # by kind and by the number as typed: one value for each column
+Statistics = dict[str, dict[str, Array]]  # by kind and by the number as typed: values, or two ends, by column
 
 
 def run(arguments: Namespace) -> None:
+    level = LEVEL if arguments.level is None else arguments.level
+    normal_quantile(level)
     with warnings.catch_warnings(record=True) as issued:
         inputs = None if arguments.inputs is None else read_inputs(arguments.inputs)[0]
         result = result_at(arguments.result)
         result = result if inputs is None else result.under(inputs)
         result = result.reduce(arguments.reduce) if arguments.reduce else result
-        statistics, outputs = _statistics(result, arguments), parts_of(result).outputs
+        statistics, outputs = _statistics(result, arguments, level), parts_of(result).outputs
     messages = dict.fromkeys(str(warning.message) for warning in issued)
     fresh = [message for message in messages if message not in result.warnings]
     if arguments.json:
-        content = document(status_of(result), parts_of(result).inputs, result)
+        content = document(status_of(result), parts_of(result).inputs, result, level=arguments.level)
         content["warnings"] += fresh
         for name, figures in content["outputs"].items():
             columns, shaped = outputs.columns(name), outputs.only(name).shaped
             for kind, rows in statistics.items():
-                figures[kind] = {typed: json_numbers(shaped(row[columns])) for typed, row in rows.items()}
+                figures[kind] = {
+                    typed: json_numbers(shaped(row[..., columns])) for typed, row in rows.items()
+                }
         show_json(content)
     else:
-        show(text_summary(result, warnings=True))
+        show(text_summary(result, warnings=True, level=level))
         if statistics:
-            show("\n" + as_text(_table(result, statistics)))
+            show("\n" + as_text(_table(result, statistics, level)))
     for message in fresh:
         warn(message)
 
 
-def _statistics(result: Series, arguments: Namespace) -> Statistics:
-    asked = {
-        "quantiles": (arguments.quantile, result.quantile),
-        "above": (arguments.above, result.exceedance),
-        "below": (arguments.below, lambda levels: 1 - result.exceedance(np.nextafter(levels, -np.inf))),
-    }
-    return {
-        kind: dict(zip(typed, method(np.array(typed, float)).reshape(len(typed), -1), strict=True))
-        for kind, (typed, method) in asked.items()
-        if typed
-    }
+def _statistics(result: Series, arguments: Namespace, level: float) -> Statistics:
+    found, width = {}, parts_of(result).outputs.width
+    if typed := arguments.quantile:
+        found["quantiles"] = dict(
+            zip(typed, result.quantile(np.array(typed, float)).reshape(-1, width), strict=True)
+        )
+    for kind, typed in (pair for pair in (("above", arguments.above), ("below", arguments.below)) if pair[1]):
+        x = np.array(typed, float) if kind == "above" else np.nextafter(np.array(typed, float), -np.inf)
+        chances, ends = result.exceedance(x), result.exceedance_interval(x, level).reshape(2, -1, width)
+        chances, ends = (chances, ends) if kind == "above" else (1 - chances, 1 - ends[::-1])
+        found[kind] = dict(zip(typed, chances.reshape(-1, width), strict=True))
+        found[f"{kind}_interval"] = dict(zip(typed, ends.swapaxes(0, 1), strict=True))
+    return found
 
 
-def _table(result: Series, statistics: Statistics) -> TextTable:
+def _table(result: Series, statistics: Statistics, level: float) -> TextTable:
     """A row for each output. A field shows the range over its entries."""
     found, std = reported(parts_of(result).outputs), np.ravel(result.std)
-    cases = [(kind, typed, row) for kind, rows in statistics.items() for typed, row in rows.items()]
+    cases = [
+        (own, typed, statistics[own][typed])
+        for kind in _HEADINGS
+        for typed in statistics.get(kind, ())
+        for own in (kind, f"{kind}_interval")
+        if own in statistics
+    ]
 
     def cell(kind: str, values: Array, spread: float) -> str:
         ends = [
@@ -74,9 +88,12 @@ def _table(result: Series, statistics: Statistics) -> TextTable:
     rows = [
         [
             shown(output.name, 32),
-            *(cell(kind, row[columns], np.nanmax(std[columns])) for kind, _, row in cases),
+            *(cell(kind, row[..., columns], np.nanmax(std[columns])) for kind, _, row in cases),
         ]
         for output, columns in found[:MOST_OUTPUTS]
     ]
-    header = ["output", *(_HEADINGS[kind].format(typed) for kind, typed, _ in cases)]
+    header = [
+        "output",
+        *(_HEADINGS.get(kind, f"{100 * level:.10g}% interval").format(typed) for kind, typed, _ in cases),
+    ]
     return TextTable("", header, rows, more(len(found) - len(rows), "output"))

@@ -7,6 +7,7 @@ import numpy as np
 from dsht.basis import Array
 from dsht.basis.linalg import largest, root_mean_square, row_squares, squared
 from dsht.errors import listing
+from dsht.inputs import Inputs
 from dsht.inputs.one_hot import OneHot
 from dsht.regression.folds import Folds
 from dsht.regression.pipeline.compression import PILOT_RUNS
@@ -15,6 +16,7 @@ from dsht.regression.search.selection import quick_fit
 from dsht.statistics.accuracy import USABLE
 from dsht.surrogate import Chaos, Fitted
 from dsht.surrogate.scaling import ROUNDING
+from dsht.wording import counted
 
 # Set by hand on 25 noisy, rough or hard functions from the scattered benchmark, at 30 to 250 runs, and on the
 # development part of `workflows/benchmarks/honesty.py`.
@@ -51,7 +53,9 @@ class Column(NamedTuple):
         return f"{100 * size:.2g}% of the value" if self.is_log else f"{size:.2g}"
 
 
-def suspect_values(column: Column, name: str, numbers: Array, *, designed: bool) -> str | None:
+def suspect_values(
+    column: Column, name: str, inputs: Inputs, numbers: Array, *, designed: bool
+) -> str | None:
     """A warning on values that are probably no results of the model."""
     values = column.given
     if (marker := _marker(column)) is not None:
@@ -65,6 +69,14 @@ def suspect_values(column: Column, name: str, numbers: Array, *, designed: bool)
             f"runs, unlike its other values. If that marks a failed run, {remedy}; if not, the output jumps"
         )
     if outliers := _outliers(column):
+        for j, choice in inputs.choices.items():
+            labels, rows = choice.positions(column.points[:, j]), [k for k, _ in outliers]
+            if np.isin(own := np.flatnonzero(labels == labels[rows[0]]), rows).all():
+                return (
+                    f"the label {choice.values[labels[rows[0]]]!r} of {inputs.names[j]!r} is rare: it has "
+                    f"only {counted(len(own), 'run')}, where {name} is far from what the others predict. "
+                    "Its effect is known only from there, and cannot be checked; add runs with that label"
+                )
         word = "run" if designed else "row"
         named = (
             f"{word} {numbers[k]} has {values[k]:.6g} where they suggest "

@@ -18,7 +18,7 @@ from dsht.design.steps import gathered
 from dsht.regression.fields.skeleton import SkeletonSample, strips
 from dsht.regression.pipeline.caps import SPLIT
 from dsht.statistics.accuracy import EXACT, beyond_held_out, pooled_error
-from dsht.surrogate import Block, Chaos, Exponential, Fitted, Loadings, Note, Terms, Validation
+from dsht.surrogate import Block, Chaos, Exponential, Fitted, Loadings, Note, Stacked, Terms, Validation
 from dsht.surrogate.base import LARGEST_LOG
 from dsht.surrogate.reduced import REDUCTIONS
 from dsht.surrogate.scaling import LAST_BITS, Scaling
@@ -38,6 +38,7 @@ class Scores(NamedTuple):
     held_out: Array  # positions among the runs
     predicted: Array  # (held-out runs, components)
     is_log: bool
+    learned: Array  # (learners, components): the weights of any that were not expanded
 
 
 def extended(sample: SkeletonSample, fitted: Fitted, schedule: Schedule) -> tuple[Fitted, list[Note]]:
@@ -63,7 +64,7 @@ def _scores(fitted: Fitted, runs: Array, points: Array, values: Array, most: int
     from scipy.spatial import KDTree
 
     surrogate, validation = fitted
-    values, fit = surrogate.to_latent(values), surrogate.latent.predict(points)
+    values, fit = surrogate.to_latent(values), surrogate.predict_latent(points)
     scaling = Scaling.of(values)
     spread = np.where(scaling.spread > 0, scaling.spread, np.inf)
     # The fit to all runs lies between its folds and its own residuals, which may be decades apart.
@@ -87,7 +88,7 @@ def _scores(fitted: Fitted, runs: Array, points: Array, values: Array, most: int
         return np.column_stack([constant, table @ axes]) @ to_scores
 
     terms = surrogate.latent.terms.plus(Terms.constant(len(points.T), -scaling.mean)).by_degree()
-    table = scores_of(~terms.indices.any(axis=1), terms.coefficients / (spread * likely))
+    table = scores_of(np.asarray(~terms.indices.any(axis=1)), terms.coefficients / (spread * likely))
     observed, predicted = (
         weighted(surrogate.to_latent(t)) for t in (validation.observed, validation.predicted)
     )
@@ -97,7 +98,12 @@ def _scores(fitted: Fitted, runs: Array, points: Array, values: Array, most: int
         KDTree((weighted(values) @ probe).view(float)).query((observed @ probe).view(float))[1]
     )
     held = scores_of(np.ones(len(predicted)), predicted)
-    return Scores(Terms(terms.indices, table), runs, basis * unit, held_out, held, bool(surrogate.is_log[0]))
+    learned = surrogate.weights if isinstance(surrogate, Stacked) else np.zeros((0, len(spread)))
+    learned, is_log = (
+        scores_of(np.zeros(len(learned)), learned / (spread * likely)),
+        bool(surrogate.is_log[0]),
+    )
+    return Scores(Terms(terms.indices, table), runs, basis * unit, held_out, held, is_log, learned)
 
 
 class Strip(NamedTuple):
@@ -132,12 +138,15 @@ def _whole_field(
     if skeleton.validation.is_unknown.mean() > 0.5:
         validation = validation.unknown_in(figures[0] > 0)
     chaos = Chaos(latent.bases, scores.terms, latent.is_real, loadings)
-    return Fitted(Exponential.of(chaos, np.full(width, scores.is_log)), validation)
+    surrogate = Exponential.of(chaos, np.full(width, scores.is_log))
+    if isinstance(skeleton.surrogate, Stacked):
+        surrogate = skeleton.surrogate.around(surrogate, scores.learned @ matrix)
+    return Fitted(surrogate, validation)
 
 
 def _strip(shared: tuple[WideSample, Scores], columns: slice) -> Strip:
     """Each run is predicted with loadings from the other runs, by the leave-one-out formula."""
-    sample, (_, runs, observed, held_out, predicted, is_log) = shared
+    sample, (_, runs, observed, held_out, predicted, is_log, _) = shared
 
     def blocks() -> Iterator[tuple[slice, Array, Array]]:
         for rows in batches(len(runs), 2 * (columns.stop - columns.start)):

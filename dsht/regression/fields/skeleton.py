@@ -30,8 +30,16 @@ def skeleton_size(runs: int) -> int:
 
 
 def field_memory(runs: int, columns: int) -> int:
-    """Bytes that outputs of so many columns add to a campaign's peak."""
-    return 24 * runs * min(columns, 2 * skeleton_size(runs))
+    """Bytes that outputs of so many columns add to a campaign's peak, as fitted to the benchmark."""
+    fitted = min(columns, 2 * skeleton_size(runs))
+    return 48 * runs * fitted + 100_000 * (min(columns, 2 * MOST_ENTRIES) - 1) + 350 * columns
+
+
+def field_disk(runs: int, columns: int) -> int:
+    """Bytes that they add to its stored result: terms, held-out runs and a copy of the runs; or loadings."""
+    if columns > 2 * skeleton_size(runs):
+        return 8 * columns * 25
+    return 8 * (columns - 1) * (3 * min(runs, 1000) + (runs if runs * columns <= MOST_VALUES else 0))
 
 
 def strips(columns: slice) -> list[slice]:

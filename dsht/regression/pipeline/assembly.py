@@ -11,7 +11,8 @@ from dsht.regression.large.blocks import block_count
 from dsht.regression.pipeline.caps import SPLIT, Cap
 from dsht.regression.pipeline.compression import Components
 from dsht.regression.pipeline.problem import Component, Problem
-from dsht.surrogate import Chaos, Fitted, Terms, Validation
+from dsht.surrogate import Chaos, Fitted, Stacked, Terms, Validation
+from dsht.surrogate.stacked import Learner
 
 NEGLIGIBLE = 0.1  # of the error: what all pruned terms may come to together, which adds 0.5% to it
 MOST_COEFFICIENTS = 2**24  # terms times columns
@@ -25,7 +26,7 @@ def assembled(
     values, folds, scaling = problem.values, problem.folds, problem.scaling
     errors, predicted = np.zeros(values.shape[1]), np.tile(scaling.mean, (len(folds.held_out), 1))
     parts = [(np.arange(len(errors)), Terms.constant(len(problem.bases), scaling.mean))]
-    caps = list[Cap]()
+    caps, learners, weights = list[Cap](), list[Learner](), list[Array]()
     place = np.searchsorted(folds.tested, folds.site[folds.held_out])
     for group, components in zip(groups, fits, strict=True):
         scores = np.hstack([one.stack.predicted for one in components])[place]
@@ -37,7 +38,13 @@ def assembled(
             )
         # Held-out runs can miss a rare event, and the tails. The first shows in the residual on all runs, and
         # the second in the instability.
-        residual = _errors(problem, group, slice(None), _at_all_runs(problem, terms, tasks))
+        at_runs = _at_all_runs(problem, terms, tasks)
+        for k, (weight, learner) in ((k, pair) for k, one in enumerate(components) for pair in one.learners):
+            at_runs[:, k] += weight * learner(problem.coordinates(problem.points))
+            learners.append(learner)
+            weights.append(np.zeros(len(errors)))
+            weights[-1][group.columns] = weight * group.loadings[k] * scaling.spread[group.columns]
+        residual = _errors(problem, group, slice(None), at_runs)
         squares = np.array([(one.stack.instability[0], one.expansion_error**2) for one in components])
         instability, expansion = np.sqrt(squares.T @ squared(group.loadings))
         errors[group.columns] = np.maximum(np.hypot(np.maximum(held_out, instability), expansion), residual)
@@ -48,7 +55,8 @@ def assembled(
     terms = terms.select().by_degree() if terms.coefficients.any() else terms.only([0])
     observed = values.view() if len(folds.held_out) == len(values) else values[folds.held_out]
     chaos = Chaos(problem.bases, terms, np.isrealobj(values))
-    return Fitted(chaos, Validation(observed, predicted, errors)), caps
+    surrogate = Stacked(chaos, problem.coordinates, tuple(learners), np.array(weights)) if learners else chaos
+    return Fitted(surrogate, Validation(observed, predicted, errors)), caps
 
 
 def _errors(

@@ -9,16 +9,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dsht.design import Tasks
+from dsht.design import Analysis, Tasks
 from dsht.regression.folds import Folds
 from dsht.regression.pipeline.assembly import assembled, term_limit
 from dsht.regression.pipeline.caps import Cap, caps_met, process_cap
 from dsht.regression.pipeline.compression import PILOT_RUNS, SHORT, Band, Components, Pilot, compress
 from dsht.regression.pipeline.problem import Component, Problem, Searched
-from dsht.regression.pipeline.processes import Mix, Processes
+from dsht.regression.pipeline.processes import Mix, Offer, Processes
 from dsht.regression.pipeline.reexpansion import SIZES
 from dsht.regression.pipeline.searches import searched
 from dsht.regression.pipeline.stacking import stack
+from dsht.regression.pipeline.unexpanded import with_learners
 from dsht.regression.search.gradient_rows import SiteGradients
 from dsht.surrogate import Fitted, Terms
 
@@ -31,9 +32,10 @@ WORTHWHILE = 0.97  # of the search's error; that of the stack with Gaussian proc
 class Outcome(NamedTuple):
     fitted: Fitted
     caps: list[Cap]
+    unexpanded: Fitted | None = None  # if that is better. Unless it was asked for, it only shows the gain.
 
 
-def fit(problem: Problem, tasks: Tasks, *, quick: bool = False) -> Outcome:
+def fit(problem: Problem, tasks: Tasks, analysis: Analysis) -> Outcome:
     """With `quick`, the search is the only source of candidates."""
     folds, scaling, dictionary = problem.folds, problem.scaling, problem.dictionary
     tasks = tasks.given(problem.points, folds, dictionary.entry, dictionary.offered)
@@ -45,12 +47,21 @@ def fit(problem: Problem, tasks: Tasks, *, quick: bool = False) -> Outcome:
         [one for band, found in zip(*both, strict=True) for one in _stacked(band, found, folds)]
         for both in zip(bands, searched(problem, bands, tasks), strict=True)
     ]
-    if not quick and np.isrealobj(problem.values) and Processes.suit(problem.bases, len(problem.sites)):
-        _stack_with_processes(problem, _with_room(groups, fits), tasks)
+    free, unexpanded = dict[Component, Component](), None
+    is_open = not analysis.quick and np.isrealobj(problem.values)
+    if is_open and Processes.suit(problem.bases, len(problem.sites)) and (chosen := _with_room(groups, fits)):
+        source = Processes(problem, tasks)
+        offers = source.candidates([one.band for one, _ in chosen], [one.error for one, _ in chosen])
+        _stack_with_processes(problem, source, chosen, offers)
+        offered = {one: offer for (one, _), offer in zip(chosen, offers, strict=True)}
+        free = with_learners(problem, source, offered, _scales(groups, fits), is_wanted=not analysis.expand)
     fitted, caps = assembled(problem, groups, fits, tasks)
     for group, components in zip(groups, fits, strict=True):
         caps += caps_met(problem, group, components, fitted.errors[group.columns])
-    return Outcome(fitted, caps)
+    if free:
+        fits = [[free.get(one, one) for one in components] for components in fits]
+        unexpanded = assembled(problem, groups, fits, tasks)[0]
+    return Outcome(fitted, caps, unexpanded)
 
 
 def _bands(problem: Problem, group: Components) -> list[Band]:
@@ -78,6 +89,12 @@ def _stacked(band: Band, found: Searched, folds: Folds) -> Iterator[Component]:
         yield Component(band.part(slice(k, k + 1), band.rounding), found.component(k), own, likely)
 
 
+def _scales(groups: list[Components], fits: list[list[Component]]) -> dict[Component, float]:
+    """The error in each component that would make its whole output's error 1, if all had as much."""
+    pairs = zip(groups, fits, strict=True)
+    return {one: np.sqrt(len(group.columns) / len(some)) for group, some in pairs for one in some}
+
+
 def _with_room(groups: list[Components], fits: list[list[Component]]) -> list[tuple[Component, int]]:
     """The components that hold most of the error, each with the number of terms that it may get."""
     found = []
@@ -90,14 +107,13 @@ def _with_room(groups: list[Components], fits: list[list[Component]]) -> list[tu
     return found
 
 
-def _stack_with_processes(problem: Problem, chosen: list[tuple[Component, int]], tasks: Tasks) -> None:
+def _stack_with_processes(
+    problem: Problem, source: Processes, chosen: list[tuple[Component, int]], offers: list[Offer]
+) -> None:
     """Stacks each component again, and keeps that if it is better even after its expansion."""
-    if not chosen:
-        return
-    source, better, mixes = Processes(problem, tasks), [], []
-    offers = source.candidates([one.band for one, _ in chosen], [one.error for one, _ in chosen])
-    for (component, most_terms), (processes, candidates) in zip(chosen, offers, strict=True):
-        again = stack(component.searched.candidates.beside(candidates), component.band.scores, problem.folds)
+    better, mixes = [], []
+    for (component, most_terms), offer in zip(chosen, offers, strict=True):
+        again, processes = offer.stacked(component, problem.folds), offer.learners
         weights, error = again.weights[len(component.searched.models) :], again.errors[0]
         if weights.any() and error < WORTHWHILE * component.error:
             # The folds' error may be far above that of the whole fit, and the leave-one-out error far below.

@@ -14,7 +14,9 @@ from dsht.regression.pipeline.compression import Band
 from dsht.regression.pipeline.stacking import Candidates, Stack
 from dsht.regression.search.dictionary import Dictionary, Sum
 from dsht.surrogate import Terms
+from dsht.surrogate.gaussian_process import Coordinates
 from dsht.surrogate.scaling import Scaling
+from dsht.surrogate.stacked import Learner
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +51,10 @@ class Problem:
         return self.points[self.folds.first_run[self.folds.tested]]
 
     @cached_property
+    def coordinates(self) -> Coordinates:
+        return Coordinates.of(self.bases)
+
+    @cached_property
     def dictionary(self) -> Dictionary:
         return Dictionary(self.bases, self.sites, real=np.isrealobj(self.values), offered=self.offered)
 
@@ -81,6 +87,7 @@ class Component:
     added: Terms | None = None  # the expansion of the stack's Gaussian processes
     expansion_error: float = 0.0
     cap: str = ""  # that kept those from doing better
+    learners: tuple[tuple[float, Learner], ...] = ()  # with their weights, if they were not expanded
 
     @property
     def error(self) -> float:

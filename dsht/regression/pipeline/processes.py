@@ -1,8 +1,9 @@
-"""Candidates from Gaussian processes, which are expanded once they are stacked.
+"""Candidates from Gaussian processes, which are expanded once they are stacked; and from networks.
 
 Solvers often vary along a few oblique directions, or are products. Neither is sparse along the axes, so a
 search needs many runs for them, and a Gaussian process few. That is a cheap black box, whose expansion can be
-found from as many points as it takes. So the result is still a plain expansion.
+found from as many points as it takes. So the result is still a plain expansion. Networks serve where an
+output has kinks, which no expansion can follow, so only `expand=False` keeps them.
 """
 
 from collections.abc import Iterator
@@ -15,13 +16,16 @@ from dsht.basis import Array, Product
 from dsht.basis.linalg import rms_norm
 from dsht.design import Tasks
 from dsht.inputs.one_hot import OneHot
+from dsht.regression.folds import Folds
 from dsht.regression.pipeline.compression import Band
-from dsht.regression.pipeline.problem import Problem
+from dsht.regression.pipeline.problem import Component, Problem
 from dsht.regression.pipeline.reexpansion import reexpand
-from dsht.regression.pipeline.stacking import Candidates
+from dsht.regression.pipeline.stacking import Candidates, Stack, stack
 from dsht.regression.search.gradient_rows import derivative_scales
 from dsht.surrogate import Terms
 from dsht.surrogate.gaussian_process import Coordinates, GaussianProcess
+from dsht.surrogate.network import Networks, Training
+from dsht.surrogate.stacked import Learner
 
 FEWEST_SITES, MOST_INPUTS = 16, 200
 # By judgement.
@@ -43,16 +47,31 @@ class Form(NamedTuple):
     is_smooth: bool  # with an analytic kernel, and warped if the values have one sign
     scale: float
     rest: Terms  # ρ·trend - offset
+    training: Training | None = None  # of networks, in place of a process
 
 
 class FittedProcess(NamedTuple):
     form: Form
-    whole: GaussianProcess  # from all sites
+    whole: Learner  # from all sites
 
     @property
     def left_out_error(self) -> float:
+        if not isinstance(self.whole, GaussianProcess):
+            return np.inf
         residuals = self.whole.left_out - self.form.values[: len(self.whole.left_out)]
         return self.form.scale * rms_norm(residuals[:, None])
+
+
+class Offer(NamedTuple):
+    learners: list[FittedProcess]
+    candidates: Candidates
+
+    def beside(self, other: "Offer") -> "Offer":
+        return Offer(self.learners + other.learners, self.candidates.beside(other.candidates))
+
+    def stacked(self, component: Component, folds: Folds) -> Stack:
+        """With the search's models, whose weights come first."""
+        return stack(component.searched.candidates.beside(self.candidates), component.band.scores, folds)
 
 
 class Places(NamedTuple):
@@ -70,7 +89,10 @@ class Processes:
 
     def __init__(self, problem: Problem, tasks: Tasks) -> None:
         self._bases, self._sites, self._tested = problem.bases, problem.sites, problem.tested
-        self._folds, self._map, self._coordinates = problem.folds, tasks.map, Coordinates.of(problem.bases)
+        self._folds, self._map, self._coordinates = problem.folds, tasks.map, problem.coordinates
+        probes = self._bases.draw(np.random.default_rng(0), PROBES)
+        sites, tested, probed = map(self._coordinates, (self._sites, self._tested, probes))
+        self._places = Places(sites, tested, probed, self._folds.fold, self._folds.splits)
 
     @staticmethod
     def suit(bases: Product, sites: int) -> bool:
@@ -78,20 +100,31 @@ class Processes:
         is_small = varying[OneHot.of(bases).inputs].sum() <= MOST_INPUTS
         return bases.dtype.kind != "c" and is_small and sites >= max(FEWEST_SITES, varying.sum() + 2)
 
-    def candidates(
-        self, components: list[Band], errors: list[float]
-    ) -> list[tuple[list[FittedProcess], Candidates]]:
+    def candidates(self, components: list[Band], errors: list[float]) -> list[Offer]:
         """For each component, the processes that may beat the search's error. Only those get folds."""
-        folds, probes = self._folds, self._bases.draw(np.random.default_rng(0), PROBES)
-        sites, tested, probed = map(self._coordinates, (self._sites, self._tested, probes))
-        shared = Places(sites, tested, probed, folds.fold, folds.splits)
-        forms = [list(self._forms(component)) for component in components]
-        wholes = iter(self._map(_process, shared, [form for some in forms for form in some]))
         chosen = []
-        for some, error in zip(forms, errors, strict=True):
-            found = [FittedProcess(form, next(wholes)) for form in some]
+        for found, error in zip(
+            self._fitted([list(self._forms(one)) for one in components]), errors, strict=True
+        ):
             bar = min(PROMISING * error, 3 * min(one.left_out_error for one in found))
             chosen.append([one for one in found if one.left_out_error < bar])
+        return self._on_folds(chosen)
+
+    def networks(self, components: list[Band], trainings: tuple[Training, ...]) -> list[Offer]:
+        forms = []
+        for component in components:
+            values = component.scores[: len(self._sites), 0]
+            mean, std = values.mean(keepdims=True), values.std() or 1
+            rest = Terms.constant(len(self._bases), mean)
+            forms.append([Form((values - mean) / std, None, False, std, rest, one) for one in trainings])
+        return self._on_folds(self._fitted(forms))
+
+    def _fitted(self, forms: list[list[Form]]) -> list[list[FittedProcess]]:
+        wholes = iter(self._map(_process, self._places, [form for some in forms for form in some]))
+        return [[FittedProcess(form, next(wholes)) for form in some] for some in forms]
+
+    def _on_folds(self, chosen: list[list[FittedProcess]]) -> list[Offer]:
+        folds, shared = self._folds, self._places
         tasks = [(one.form, k) for some in chosen for one in some for k in range(folds.count)]
         trials, caution = (
             iter(self._map(_fold, shared, tasks)),
@@ -109,7 +142,7 @@ class Processes:
                     drift[k, m, :, 0] = size * (at_probes - probed)
             return Candidates(predicted, drift)
 
-        return [(some, compared(some)) for some in chosen]
+        return [Offer(some, compared(some)) for some in chosen]
 
     def _forms(self, component: Band) -> Iterator[Form]:
         """Of the component with its mean, which shows its sign; and of what a coarse model leaves of that."""
@@ -154,8 +187,10 @@ class Mix(NamedTuple):
     most_terms: int
 
 
-def _process(places: Places, form: Form, without: int = -1) -> GaussianProcess:
+def _process(places: Places, form: Form, without: int = -1) -> Learner:
     x, kept = places.sites, places.fold[: len(places.sites)] != without
+    if form.training:
+        return Networks.fit(x[kept], form.values[kept], form.training)
     has_one_sign = bool((form.values > 0).all() or (form.values < 0).all())
     return GaussianProcess.fit(
         x[kept],

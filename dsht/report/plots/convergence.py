@@ -47,7 +47,7 @@ def learning_curve(quantity: Quantity) -> tuple[Array, Array]:
     entries, weights = _sampled_entries(quantity)
     points, values, numbers = points[chosen], values[np.ix_(chosen, entries)], numbers[chosen]
     gradients = None if record.gradients is None else record.gradients[chosen][..., entries]
-    analysis = Analysis(record.analysis.get("quick", False), log=bool(quantity.parts.log_names))
+    analysis = Analysis(**record.analysis | {"log": bool(quantity.parts.log_names)})
     outputs, curve = Outputs((Output("y", values.shape[1:]),)), {}
     for size in (largest >> k for k in reversed(range(REFITS)) if largest >> k >= FEWEST_RUNS):
         own = None if gradients is None else Gradients(np.arange(size), gradients[:size])

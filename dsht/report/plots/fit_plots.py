@@ -94,7 +94,7 @@ def _drawn(residuals: Array) -> Array:
 def decay(ax: Axes, quantity: Quantity) -> None:
     require_variance(quantity)
     if not quantity.parts.surrogate.is_expansion:
-        raise NothingToPlot("This has no coefficients of its own; see the field's result.")
+        raise NothingToPlot("This surrogate is no expansion, so it has no coefficients.")
     chaos, is_log = quantity.parts.surrogate.latent, bool(quantity.parts.log_names)
     table, std = chaos.scores.varying.coefficients, np.nan_to_num(np.reshape(quantity.series.std, (-1, 1)))
     weights = np.full(chaos.width, 1 / chaos.width)

@@ -63,7 +63,7 @@ def interaction_bars(ax: Axes, quantity: Quantity) -> None:
     if not (found := interactions(quantity.sobol)[:8]):
         if quantity.parts.log_names or not quantity.parts.surrogate.is_expansion:
             raise NothingToPlot(
-                "No interaction of two inputs was found; larger ones are not looked for with log or reduce."
+                "No interaction of two inputs was found; larger ones are looked for in plain expansions only."
             )
         raise NothingToPlot("No interaction was found: the surrogate is a sum of effects of single inputs.")
     names, shares, intervals = zip(*found, strict=True)

@@ -1,7 +1,7 @@
 """Moments and indices of any surrogate, from its values alone, by Jansen's pick-freeze estimator.
 
 Half the mean square of the change, when all but a set of inputs are drawn anew, is E Var[y | set]. This has
-no control variate, so it serves where the other integrals do not: a field's peak, and fields with loadings.
+no control variate, so it serves where the other integrals do not: peaks, learners and long fields.
 """
 
 from collections.abc import Iterable
@@ -20,6 +20,7 @@ BLOCKS = 8  # of points, whose estimates give a standard error
 # Points times the values worked out at each, for one set of inputs: about half a second.
 WORK, FEWEST_POINTS, MOST_POINTS = 2**26, 2**10, 2**16
 MOMENT_POINTS = 4  # times those
+FEW_INPUTS = 6  # more inputs share the work of so many
 POOLED = 256  # entries that stand for a long field in its pooled indices
 
 
@@ -29,14 +30,16 @@ class Sampled(Integrated):
     def __init__(self, surrogate: Surrogate, blocks: int) -> None:
         self._whole, self._blocks = surrogate, blocks
         chaos = (surrogate := surrogate.for_sampling).latent
-        self.inputs, self.used = len(chaos.bases), chaos.bases.with_partners(chaos.used)
+        self.inputs, self.used = len(chaos.bases), chaos.bases.with_partners(surrogate.used)
         self.is_independent = chaos.bases.copula is None
         drawn = self.used if len(self.used) else np.zeros(1, int)
         self._drawn, self._scores = drawn, Scores(chaos.bases, drawn)
-        self._surrogate = surrogate.with_latent(chaos.on(chaos.bases.subset(drawn.tolist()), drawn.tolist()))
+        self._surrogate = surrogate.on(chaos.bases.subset(drawn.tolist()), drawn.tolist())
         # A plain chaos is linear in its components, so those stand for its values until the end.
         self._linear = chaos.loadings if isinstance(surrogate, Chaos) else None
-        each = 4 * len(drawn) + len(chaos.indices) + (0 if self._linear else chaos.width)
+        each = 4 * len(drawn) + surrogate.work + (0 if self._linear else chaos.width)
+        self._moment_points = MOMENT_POINTS * power_of_two(WORK / blocks / each, FEWEST_POINTS, MOST_POINTS)
+        each *= max(1, len(drawn) // FEW_INPUTS)
         self._points = power_of_two(WORK / blocks / each, FEWEST_POINTS, MOST_POINTS)
 
     def _values(self, scores: Array) -> Array:
@@ -63,7 +66,7 @@ class Sampled(Integrated):
         first = (pilot := self._values(next(self._scores.pairs(64, 64))[0]))[0] + (pilot - pilot[0]).mean(
             axis=0
         )
-        for k, share, own, _ in self._pairs(MOMENT_POINTS * self._points):
+        for k, share, own, _ in self._pairs(self._moment_points):
             change = self._values(own) - first
             shift = shift + share / BLOCKS * change.mean(axis=0)
             squares[k] += share * self._squares(change)

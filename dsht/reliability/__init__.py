@@ -1,0 +1,3 @@
+"""Small failure probabilities: runs near the limit state, and importance sampling on what they show."""
+
+from dsht.reliability.design import Reliability
