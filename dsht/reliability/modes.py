@@ -73,8 +73,8 @@ def _nearest(margin: Margin, start: Array) -> Array:
 
 
 def _are_joined(margin: Margin, one: Array, other: Array) -> bool:
-    if np.linalg.norm(one - other) < 0.5:
-        return True
+    if (is_near := np.linalg.norm(one - other) < 0.5) or one @ other <= 0:
+        return bool(is_near)
     path = one + SEGMENT * (other - one)
     radius = SAME * max(np.linalg.norm(one), np.linalg.norm(other))
     return bool((margin.mean(path * radius / np.sqrt(row_squares(path) + 1e-12)[:, None]) > 0).all())

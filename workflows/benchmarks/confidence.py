@@ -92,7 +92,7 @@ def table(trials):
     trials["all"] = [one for some in trials.values() for one in some]
     for kind, some in trials.items():
         shares = (np.mean(np.hstack([found[name] for found, _ in some])) for name in some[0][0])
-        widths = np.median([figures[:2] for _, figures in some], axis=0)
+        widths = np.nanmedian([figures[:2] for _, figures in some], axis=0)
         row(kind, len(some), *(f"{share:.0%}" for share in shares), *(f"{width:.2f}" for width in widths))
 
 
