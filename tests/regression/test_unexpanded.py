@@ -11,7 +11,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::dsht.DshtWarning")
 INPUTS = {name: stats.uniform(-1, 2) for name in "abcd"} | {"kind": dsht.Choice(["x", "y", "z"])}
 RNG = np.random.default_rng(0)
 POINTS = {name: RNG.uniform(-1, 1, 40_000) for name in "abcd"} | {"kind": RNG.choice(list("xyz"), 40_000)}
-RUNS = {name: column[:90] for name, column in POINTS.items()}
+RUNS = {name: column[:120] for name, column in POINTS.items()}
 
 
 def hinge(a, b, c, d, kind):
@@ -34,7 +34,7 @@ def test_it_is_suggested_and_is_better(kept):
 
 
 def test_noise_gets_no_such_advice():
-    noisy = RUNS["a"] + 0.3 * RNG.standard_normal(90)
+    noisy = RUNS["a"] + 0.3 * RNG.standard_normal(120)
     assert "expand" not in " ".join(dsht.fit(RUNS, noisy, INPUTS).warnings)
 
 
