@@ -27,6 +27,7 @@ _HOMES = {
     "Choice": "basis",
     "Empirical": "basis",
     "Correlated": "inputs",
+    "Joint": "inputs",
     "RandomField": "inputs",
     "Command": "models",
     "UMBridge": "models",
@@ -57,6 +58,7 @@ if TYPE_CHECKING:
     from dsht.errors import StoreError as StoreError
     from dsht.grid import Grid as Grid
     from dsht.inputs import Correlated as Correlated
+    from dsht.inputs import Joint as Joint
     from dsht.inputs import RandomField as RandomField
     from dsht.models import Command as Command
     from dsht.models import UMBridge as UMBridge

@@ -5,7 +5,10 @@ from os import PathLike
 from typing import Any
 
 from dsht import report
+from dsht.calibration import inferred
+from dsht.errors import warn, whole_number
 from dsht.mesh.writing import as_meshio
+from dsht.posterior import Calibration
 from dsht.statistics.series import Series, parts_of
 
 
@@ -18,6 +21,17 @@ class Expansion(Series):
 
     def _repr_html_(self) -> str:
         return report.html_summary(self)
+
+    def calibrate(self, observed: Any, noise: Any = None, *, seed: int = 0) -> Calibration:
+        """The inputs' posterior, given measurements. The inputs' distributions are the prior.
+
+        `observed` is shaped like one run's outputs, with repeats on a first axis; it may leave out outputs,
+        or entries as NaN. `noise` is a standard deviation, also by output or entry; None infers it.
+        """
+        found = inferred(parts_of(self), observed, noise, whole_number("seed", seed, 0))
+        for message in found.warnings:
+            warn(message)
+        return Calibration(found)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write a Zarr store that `dsht.load` opens."""

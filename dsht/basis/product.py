@@ -12,6 +12,7 @@ from dsht.basis.linalg import batches
 from dsht.basis.tiles import Tiles
 from dsht.basis.trigonometric import Fourier, fourier_modes
 
+FARTHEST = 8.2  # the normal score of 1 - 1e-16, the last float below 1
 # Tiles pay from about so many terms and points, for up to so many columns, if they are this well filled.
 _TILED_SIZE, _TILED_COLUMNS, _TILED_AREA = 1000, 16, 16
 
@@ -78,6 +79,12 @@ class Product(Sequence[Basis]):
     def quantile(self, u: Array) -> Array:
         """Points of the joint distribution from independent probabilities, both `(points, inputs)`."""
         return self.marginal_quantile(self.copula.coupled(u) if self.copula else u)
+
+    def at_scores(self, scores: Array) -> Array:
+        """The same from independent standard normal scores."""
+        from scipy.special import ndtr
+
+        return self.quantile(ndtr(np.clip(scores, -FARTHEST, FARTHEST)))
 
     def marginal_quantile(self, u: Array) -> Array:
         """The same with each input's own quantile function alone."""

@@ -17,6 +17,7 @@ from dsht.design.analysis import named_options
 from dsht.errors import StoreError, warn, whole_number
 from dsht.graph.backend import Backend
 from dsht.inputs import Inputs
+from dsht.inputs.estimation import ESTIMATED, estimated_inputs
 from dsht.regression.design import Scatter
 from dsht.result import Expansion
 from dsht.store import Damaged, Entry, locate, read_root
@@ -89,10 +90,14 @@ def fit(
     """An expansion from runs that exist, one a row. Each output uses the rows in which it has a value.
 
     points: `(runs, inputs)`, or a data frame whose columns are matched by name.
+    inputs: as for `learn`; or "estimate", to estimate each column's distribution from the points.
     values: `(runs,)` or `(runs, ...)`, or a dict or data frame of outputs by name.
     gradients: `(runs, inputs)` or `(runs, inputs, ...)`, or a dict of those by output name.
     The other keywords are those of `learn`.
     """
+    made = {}
+    if isinstance(inputs, str) and inputs == "estimate":
+        inputs, made[ESTIMATED] = estimated_inputs(points)
     declared, backend = Inputs.of_runs(inputs, Scatter.sizes, points), Backend(client, workers, progress)
     x, seed = declared.as_points(points), whole_number("seed", seed, 0)
     require_same_rows(points, values)
@@ -123,7 +128,7 @@ def fit(
     kept = table if parts.outputs == outputs else table[:, shared_columns(parts.outputs, outputs)[1]]
     kept[:, parts.outputs.masked] = IN_MASK
     record = replace(parts.record, design={"kind": "table", "seed": seed}, runs=RunData(rows, x.copy(), kept))
-    return announced(parts._replace(record=replace(record, gradients=derivatives)))
+    return announced(parts._replace(record=replace(record, gradients=derivatives, made=record.made | made)))
 
 
 def load(path: Any, *, inputs: Any = None) -> Expansion:

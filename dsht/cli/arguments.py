@@ -44,7 +44,7 @@ def parse(words: Sequence[str]) -> Namespace:
     top = _Parser(prog="dsht", description=about, epilog=_OVERVIEW)
     top.add_argument("--version", action="version", version=f"dsht {__version__}")
     commands = top.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for add in (_plan, _run, _status, _show, _fit, _predict, _export, _report, _ask, _tell, _add):
+    for add in (_plan, _run, _status, _show, _fit, _predict, _calibrate, _export, _report, _ask, _tell, _add):
         add(commands)
     if not words:
         top.print_help(sys.stderr)
@@ -114,7 +114,7 @@ def _show(commands: Any) -> None:
         "--inputs",
         metavar="FILE",
         type=Path,
-        help="other distributions or fixed values, for the inputs that it names",
+        help="other distributions or fixed values, or a table of joint draws, for the inputs that it names",
     )
     reductions = ("max", "min", "absmax", "mean", "rms")
     parser.add_argument("--reduce", choices=reductions, help="take this of each field's entries")
@@ -143,6 +143,8 @@ def _fit(commands: Any) -> None:
         help="a TOML file with an [inputs] table, or a SALib parameter file "
         "(default: all other columns of numbers, each uniform over its range)",
     )
+    meaning = "estimate each column's distribution, and print it as an inputs file"
+    parser.add_argument("--estimate-inputs", action="store_true", help=meaning)
     _outputs(parser)
     _left_out(parser)
     parser.add_argument("--save", metavar="PATH", help="keep the result for report, predict and export")
@@ -180,6 +182,26 @@ def _predict(commands: Any) -> None:
         "--level", metavar="P", type=float, help="add intervals that hold a new run with this probability"
     )
     _writing(parser)
+    _reading(parser)
+
+
+def _calibrate(commands: Any) -> None:
+    detail = "It has a column for each measured output or entry, such as u[12], and a row for each repeat."
+    examples = ("beam.zarr tests.csv --noise 0.1", "wells.toml heads.csv --noise head=0.05 -o draws.csv")
+    parser = _command(
+        commands, "calibrate", "infer the inputs from a table of measurements", detail, *examples
+    )
+    parser.add_argument("result", metavar="RESULT", help=_ANY_RESULT)
+    parser.add_argument("table", metavar="TABLE", type=Path, help="a curve may have a column for its axis")
+    meaning = "the measurements' standard deviation, or NAME=STD for each output (default: infer it)"
+    parser.add_argument("--noise", metavar="STD", **_NAMES, help=meaning)
+    parser.add_argument("--ignore", metavar="A,B", **_NAMES, help="columns to leave out")
+    parser.add_argument("--seed", metavar="N", type=_whole, default=0, help="seed of the sampler")
+    parser.add_argument("--report", metavar="FILE.html", type=Path, help="write a page")
+    meaning = "for the points at which to run next, if any are needed (default: next-points.csv)"
+    parser.add_argument("--next", metavar="FILE", type=Path, help=meaning)
+    _writing(parser, "write the posterior's draws")
+    _json(parser)
     _reading(parser)
 
 
@@ -276,8 +298,8 @@ def _reading(parser: ArgumentParser) -> None:
     group.add_argument("--sheet", metavar="NAME", help="the sheet of a workbook")
 
 
-def _writing(parser: ArgumentParser) -> None:
-    parser.add_argument("-o", "--output", metavar="FILE", type=Path, help="default: standard output")
+def _writing(parser: ArgumentParser, meaning: str = "default: standard output") -> None:
+    parser.add_argument("-o", "--output", metavar="FILE", type=Path, help=meaning)
     formats = ("csv", "tsv", "json", "xlsx")
     parser.add_argument("--format", choices=formats, help="default: as the file's name ends, or else csv")
 

@@ -9,6 +9,7 @@ import numpy as np
 from dsht.campaign import Status
 from dsht.cli.terminal import show
 from dsht.inputs import Inputs
+from dsht.inputs.estimation import ESTIMATED
 from dsht.report.quantity import Quantity, quantities
 from dsht.report.summary import text_summary
 from dsht.report.table import TextTable, as_text
@@ -77,6 +78,8 @@ def document(
     if series is not None:
         content["outputs"] = {name: _output(series[name], groups, level) for name in series.output_names}
         content["warnings"] = list(series.warnings)
+        if estimated := parts_of(series).record.made.get(ESTIMATED):
+            content["estimated_inputs"] = estimated
         if own := failure_figures(parts_of(series)):
             content |= {"probability": own.probability, "probability_interval": list(own.interval)}
             modes, index = [mode._asdict() for mode in own.modes], json_numbers(own.reliability_index)
@@ -92,13 +95,15 @@ def _point(inputs: Inputs, point: Sequence[float]) -> dict[str, Any]:
 
 
 def _output(part: Series, groups: Groups | None, level: float | None) -> dict[str, Any]:
-    sobol, whole, record = part.sobol(level), Quantity(part), parts_of(part).record
+    whole, record = Quantity(part), parts_of(part).record
     figures: dict[str, Any] = {}
     for name, ends in zip(("mean", "std"), moment_intervals(part, level or LEVEL), strict=True):
         figures |= {name: json_numbers(getattr(part, name)), f"{name}_interval": json_numbers(ends)}
     figures["error"] = json_numbers(part.error)
     figures |= {"terms": len(part.indices), "runs": int(record.counts.get(whole.label, record.done))}
-    figures |= _indices(sobol) | ({"log": True} if parts_of(part).log_names else {})
+    if record.joint is not None:
+        return figures
+    figures |= _indices(sobol := part.sobol(level)) | ({"log": True} if parts_of(part).log_names else {})
     if whole.output.shape:
         figures["shape"] = list(whole.output.shape)
         figures["pooled"] = {"error": json_numbers(whole.error), **_indices(pooled_sobol(part, level))}

@@ -2,4 +2,5 @@
 
 from dsht.inputs.correlated import Correlated
 from dsht.inputs.declared import Inputs
+from dsht.inputs.joint import Joint
 from dsht.inputs.random_field import RandomField

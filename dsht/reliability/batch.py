@@ -4,7 +4,7 @@ import numpy as np
 
 from dsht.basis import Array
 from dsht.basis.linalg import row_squares
-from dsht.reliability.margin import Margin, points_at
+from dsht.reliability.margin import Margin
 from dsht.reliability.sampling import Weighted
 
 CANDIDATES = 1200  # of each kind
@@ -31,7 +31,7 @@ def _near_limit(
     doubt = sample.weights * expit(-1.7 * np.abs(sample.mean) / sample.std) + 1e-300
     chosen = np.argsort(rng.exponential(size=len(doubt)) / doubt)[:CANDIDATES]
     chances = -np.expm1(-doubt[chosen] / doubt.sum() * CANDIDATES)  # roughly, of being among those
-    points, ratios = points_at(margin.bases, sample.scores[chosen]), np.abs(sample.mean / sample.std)[chosen]
+    points, ratios = margin.bases.at_scores(sample.scores[chosen]), np.abs(sample.mean / sample.std)[chosen]
     weights, covariance = sample.weights[chosen] / np.maximum(chances, 1e-300), margin.covariance(points)
     noise = margin.process.settings.noise + 1e-12
     before, is_open, picked = np.maximum(covariance.diagonal(), 1e-13), _is_new(points, tried), list[int]()
@@ -53,7 +53,7 @@ def _elsewhere(margin: Margin, sample: Weighted, tried: Array, count: int, rng: 
     inputs, index = len(margin.bases), -ndtri(np.clip(sample.probability(), 1e-9, 0.1))
     scores = rng.standard_normal((CANDIDATES + 4 * count, inputs))
     scores *= max(index + 1, index / 2.2 * np.sqrt(inputs)) / np.sqrt(row_squares(scores))[:, None]
-    points = points_at(margin.bases, scores)
+    points = margin.bases.at_scores(scores)
     x, is_safe, picked = margin.coordinates(points), margin.mean(scores) < 0, list[int]()
     distances = cdist(x, margin.coordinates(tried[-5000:])).min(axis=1) * np.where(is_safe, 1, 1e-3)
     while len(picked) < count and distances.max() > 0:

@@ -29,7 +29,7 @@ from dsht.inputs import Inputs
 from dsht.regression.design import MAX_RUNS, Scatter, regression
 from dsht.regression.fields.skeleton import SkeletonSample
 from dsht.reliability.batch import next_batch, widening
-from dsht.reliability.margin import MOST_RUNS, Margin, points_at
+from dsht.reliability.margin import MOST_RUNS, Margin
 from dsht.reliability.modes import drivers, failure_modes
 from dsht.reliability.sampling import Weighted, likely_failures
 from dsht.statistics.confidence import normal_quantile
@@ -171,7 +171,7 @@ class Reliability(Design):
         from scipy.stats import qmc
 
         scores = ndtri(qmc.LatinHypercube(len(bases), rng=rng).random(count))
-        return [Chosen(points_at(bases, widening(sum(basis.size > 1 for basis in bases)) * scores))]
+        return [Chosen(bases.at_scores(widening(sum(basis.size > 1 for basis in bases)) * scores))]
 
     def _peaks(self, sample: Sample) -> Array | None:
         """For each run, the value that is nearest to failing, with the sign that makes failure large."""

@@ -20,15 +20,7 @@ from dsht.surrogate import Surrogate
 from dsht.surrogate.gaussian_process import KERNELS, Coordinates, GaussianProcess, inverse_root
 
 MOST_RUNS = 800  # that the model learns from
-FARTHEST = 8.0  # normal scores beyond this have no probabilities of their own among the floats
 LEAST_CAUTION = 0.5  # of a process's own uncertainty, if its runs show that to be too large
-
-
-def points_at(bases: Product, scores: Array) -> Array:
-    """From independent standard normal scores."""
-    from scipy.special import ndtr
-
-    return bases.quantile(ndtr(np.clip(scores, -FARTHEST, FARTHEST)))
 
 
 class Scale(NamedTuple):
@@ -77,12 +69,12 @@ class Margin:
         )
 
     def mean(self, scores: Array) -> Array:
-        points = points_at(self.bases, scores)
+        points = self.bases.at_scores(scores)
         return self.sparse.predict(points)[:, 0] if self.sparse else self.process(self.coordinates(points))
 
     def __call__(self, scores: Array) -> tuple[Array, Array]:
         """The mean and the standard deviation."""
-        points, process = points_at(self.bases, scores), self.process
+        points, process = self.bases.at_scores(scores), self.process
         x, (mean, variance) = self.coordinates(points), np.empty((2, len(scores)))
         for rows in batches(len(x), 16 * len(process.x)):
             across = self._prior(x[rows], process.x)

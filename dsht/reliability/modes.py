@@ -6,8 +6,9 @@ import numpy as np
 
 from dsht.basis import Array, Choice
 from dsht.basis.linalg import row_squares
+from dsht.basis.product import FARTHEST
 from dsht.inputs import Inputs
-from dsht.reliability.margin import FARTHEST, Margin, points_at
+from dsht.reliability.margin import Margin
 from dsht.reliability.sampling import Weighted
 
 MINOR = 0.01  # of the probability; a mode with less is not listed
@@ -30,7 +31,7 @@ def failure_modes(margin: Margin, sample: Weighted) -> list[dict[str, Any]]:
     owners = np.argmax(scores @ centres.T - row_squares(centres) / 2, axis=1)
     shares, points = (
         np.bincount(owners, weights, len(found)) / weights.sum(),
-        points_at(margin.bases, centres),
+        margin.bases.at_scores(centres),
     )
     return [
         {"share": shares[k].item(), "distance": np.linalg.norm(found[k]).item(), "point": points[k].tolist()}
@@ -67,7 +68,7 @@ def _nearest(margin: Margin, start: Array) -> Array:
         if basis.is_discrete and not margin.bases.copula:
             trials = np.tile(start, (65, 1))
             trials[:, j] *= np.linspace(0, 1, 65)
-            values = points_at(margin.bases, trials)[:, j]
+            values = margin.bases.at_scores(trials)[:, j]
             start = trials[np.argmax(values == values[-1])]
     return start
 

@@ -12,6 +12,7 @@ import numpy as np
 
 from dsht.basis import Array
 from dsht.basis.linalg import batches, row_squares
+from dsht.calibration.tempering import resampled
 from dsht.reliability.margin import Margin
 from dsht.statistics.tails import ACCEPTED
 
@@ -27,18 +28,13 @@ def _log_chance(margin: Margin, scores: Array) -> Array:
     return -np.logaddexp(0, -1.7 * mean / std)
 
 
-def _resampled(logs: Array, count: int, rng: np.random.Generator) -> Array:
-    totals = np.cumsum(np.exp(logs - logs.max()))
-    return np.searchsorted(totals, (np.arange(count) + rng.random()) / count * totals[-1])
-
-
 def likely_failures(margin: Margin, rng: np.random.Generator) -> Array:
     """`PARTICLES` points, from the inputs' distribution times the chance of failure."""
     inputs, width, step = len(margin.bases), WIDEST, 0.5
     scores = width * rng.standard_normal((FIRST_PARTICLES, inputs))
     weights = chances = _log_chance(margin, scores)
     while True:
-        kept = _resampled(weights, PARTICLES, rng)
+        kept = resampled(weights, PARTICLES, rng)
         scores, chances = scores[kept], chances[kept]
         for _ in range(MOVES if width > 1 else 2 * MOVES):
             proposed = np.sqrt(1 - step**2) * scores + step * width * rng.standard_normal(scores.shape)

@@ -35,11 +35,14 @@ def figures_on_meshes(series: Series, *, needs_mesh: bool = True) -> list[dict[s
 
 
 def _figures(field: Series) -> Iterator[tuple[str, np.ndarray]]:
-    sobol, mean = field.sobol(), field.mean
+    mean = field.mean
     yield from [("mean", mean)] if np.isrealobj(mean) else [("mean", mean.real), ("mean_imag", mean.imag)]
     yield from (("std", field.std), ("error", field.error))
     for name, ends in (("mean", field.mean_interval.real), ("std", field.std_interval)):
         yield from zip((f"{name}_low", f"{name}_high"), ends, strict=True)
+    if parts_of(field).record.joint is not None:
+        return
+    sobol = field.sobol()
     for kind, table in (("first", sobol.first), ("total", sobol.total)):
         yield from ((f"{kind}_{name}", row) for name, row in zip(sobol.names, table, strict=True))
 

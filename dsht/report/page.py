@@ -5,6 +5,7 @@ from collections import Counter
 from importlib.resources import files
 from os import PathLike
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -41,29 +42,46 @@ MOST_FAILURES = 100
 MOST_COORDINATES = 12  # of a failed run
 
 
-def write_page(series: Series, path: str | PathLike[str]) -> None:
+def checked_target(path: str | PathLike[str]) -> Path:
     target = Path(path).expanduser()
     if target.is_dir():
         raise ValueError(f"{target} is a folder; name the page itself, such as {target / 'report.html'}")
     if target.suffix.lower() not in (".html", ".htm") and target.is_file() and target.stat().st_size:
         raise ValueError(f"{target} exists and is not named like a page, so it is left alone; end in .html")
-    page = render(series)
+    return target
+
+
+def write_text(target: Path, page: str) -> None:
     target.parent.mkdir(parents=True, exist_ok=True)
     target.write_text(page, encoding="utf-8")
 
 
-def render(series: Series) -> str:
-    from jinja2 import Environment, StrictUndefined
+def write_page(series: Series, path: str | PathLike[str]) -> None:
+    write_text(checked_target(path), render(series))
 
-    optional("matplotlib", "report")
-    folder, found = files("dsht.report"), quantities(series)
-    plotted = leading(found, MOST_PLOTTED)
+
+def filled(template: str, **contents: Any) -> str:
+    from jinja2 import Environment, FunctionLoader, StrictUndefined
+
+    def read(name: str) -> str:
+        return (files("dsht.report") / name).read_text("utf-8")
+
     environment = Environment(
-        autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+        loader=FunctionLoader(read),
     )
     environment.filters["shown"] = shown
-    return environment.from_string((folder / "page.html").read_text("utf-8")).render(
-        style=(folder / "page.css").read_text("utf-8"),
+    return environment.get_template(template).render(style=read("page.css"), **contents)
+
+
+def render(series: Series) -> str:
+    optional("matplotlib", "report")
+    plotted = leading(found := quantities(series), MOST_PLOTTED)
+    return filled(
+        "page.html",
         title=listing([shown(name, 40) for name in series.output_names], 3),
         extent=extent(series),
         verdict=verdict(found),

@@ -6,6 +6,7 @@ from textwrap import fill
 import numpy as np
 
 from dsht.errors import listing
+from dsht.inputs.estimation import ESTIMATED
 from dsht.report.failure import failure_tables
 from dsht.report.quantity import Quantity, leading, quantities
 from dsht.report.table import TextTable, as_html, as_text, more
@@ -26,7 +27,11 @@ MOST_WARNINGS = 10
 
 def moments_table(found: list[Quantity], most: int, name_width: int) -> TextTable:
     """Several outputs also get their leading input, since not all of them get a table of indices."""
-    interval, rows, several = found[0].interval_heading, [], len(found) > 1
+    interval, rows, several = (
+        found[0].interval_heading,
+        [],
+        len(found) > 1 and found[0].parts.record.joint is None,
+    )
     header = ["output", "mean", interval, "std", interval, "error", "terms"]
     for quantity in leading(found, most):
         size = " x ".join(f"{length:,}" for length in quantity.output.shape)
@@ -162,13 +167,20 @@ def extent(series: Series) -> str:
     if reduced := record.made.get("reduced"):
         line += f"; the figures are those of {shown(reduced, 100)}"
     if changed := record.made.get("changed inputs"):
-        line += f"; under other distributions of {shown(changed, 100)}"
+        kind = "other distributions" if record.joint is None else "a joint sample"
+        line += f"; under {kind} of {shown(changed, 100)}"
     if logs := [f"log({shown(name, 32)})" for name in parts_of(series).log_names]:
         line += f"; the terms are those of {listing(logs, 3)}, and all figures those of the output itself"
     return line
 
 
 def _tables(series: Series, found: list[Quantity]) -> list[TextTable]:
+    record = parts_of(series).record
+    if record.joint is not None:
+        return [
+            moments_table(found, MOST_OUTPUTS, 32),
+            TextTable("", [], [], "A joint sample gives no indices."),
+        ]
     rankings = [
         table
         for quantity in found[:MOST_RANKINGS]
@@ -179,6 +191,8 @@ def _tables(series: Series, found: list[Quantity]) -> list[TextTable]:
         rankings.append(TextTable("", [], [], note))
     if found[0].is_correlated:
         rankings.append(correlation_table(found[0].series, MOST_INPUTS, 32))
+    if estimated := record.made.get(ESTIMATED):
+        rankings.append(TextTable("The figures hold for these estimated distributions:", [], [], estimated))
     return [*failure_tables(series, MOST_INPUTS), moments_table(found, MOST_OUTPUTS, 32), *rankings]
 
 

@@ -33,4 +33,4 @@ def as_html(table: TextTable) -> str:
     body = "".join(row(cells, "td") for cells in table.rows)
     title = table.title and f"<p><strong>{escape(table.title)}</strong></p>"
     grid = body and f"<table><thead>{row(table.header, 'th')}</thead><tbody>{body}</tbody></table>"
-    return title + grid + (table.note and f"<p>{escape(table.note)}</p>")
+    return title + grid + (table.note and f"<p>{'<br>'.join(map(escape, table.note.splitlines()))}</p>")

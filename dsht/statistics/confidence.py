@@ -73,7 +73,7 @@ class Residuals(NamedTuple):
             return self.error * np.fmin(z * size / np.sqrt(self.runs), bound)
 
     def mean_reach(self, z: float) -> Array:
-        return self.unit * self._average(MEAN_WIDENING, z, np.where(self.runs > 0, np.inf, 1))
+        return self.unit * self._average(MEAN_WIDENING, z, np.where(self.runs > 0, np.inf, max(z, 1)))
 
     def std_ends(self, std: Array, z: float) -> Array:
         """`(2, columns)`."""

@@ -128,5 +128,9 @@ def _judged(parts: Parts) -> Parts:
         note for note in parts.record.notes if not note.text.startswith(("the surrogate is", "rare, very"))
     )
     found = accuracy_warnings(parts.fitted, parts.outputs, lambda name: "add more runs")
-    notes = (*kept, *found, *moment_warnings(parts.surrogate, parts.outputs))
+    notes = (
+        *kept,
+        *found,
+        *(moment_warnings(parts.surrogate, parts.outputs) if parts.record.joint is None else ()),
+    )
     return parts._replace(record=replace(parts.record, notes=notes))

@@ -7,10 +7,10 @@ import numpy as np
 
 from dsht.basis import Array
 from dsht.basis.linalg import batches
+from dsht.basis.product import FARTHEST
 from dsht.surrogate import Loadings, Parts
 
 HELD_VALUES = 2**24  # 128 MB. A quantile needs all of one output's samples at once, so this limits them.
-FARTHEST = 8.2  # the normal score of 1 - 1e-16, the last float below 1
 # A surrogate that is no expansion is taken to stay within so many times its range at so many points.
 BEYOND_REACH, PROBES = 1000, 1000
 
@@ -65,10 +65,7 @@ class Draws:
 
     def deviations(self, scores: Array, columns: Array) -> Array:
         """Values less the centre, each column at its own normal scores `(columns, samples, dimensions)`."""
-        from scipy.special import ndtr
-
-        u = ndtr(np.clip(scores, -FARTHEST, FARTHEST))
-        points = self._bases.quantile(u.reshape(-1, self.dimensions)).reshape(u.shape)
+        points = self._bases.at_scores(scores.reshape(-1, self.dimensions)).reshape(scores.shape)
         parts = [self._surrogate.select(slice(k, k + 1)) for k in columns.tolist()]
         if not self._surrogate.is_expansion:
             values = [one.predict_latent(x)[:, 0] for x, one in zip(points, parts, strict=True)]

@@ -116,5 +116,7 @@ def probability_intervals(
 def _sampling_error(chances: Array, draws: Draws) -> Array:
     tails = np.minimum(chances, 1 - chances).clip(min=0)
     return np.where(
-        tails * draws.samples < ENOUGH, SIMULATION_ERROR * tails, np.sqrt(tails * (1 - tails) / draws.samples)
+        (tails * draws.samples < ENOUGH) & (draws.reach > 0),
+        SIMULATION_ERROR * tails,
+        np.sqrt((tails * (1 - tails) + (draws.reach == 0) / draws.samples) / draws.samples),
     )

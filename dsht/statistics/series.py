@@ -17,6 +17,7 @@ from dsht.statistics.derived import at_entries, reduced
 from dsht.statistics.draws import HELD_VALUES, Draws
 from dsht.statistics.failure import FailureFigures, failure_figures, with_design
 from dsht.statistics.intervals import Intervals, range_warnings
+from dsht.statistics.joint import NO_INDICES, JointDraws, joint_moments
 from dsht.statistics.moments import decompositions
 from dsht.statistics.probability import probabilities, probability_intervals
 from dsht.statistics.sobol import Sobol, pooled, shapley_effects
@@ -144,6 +145,8 @@ class Series:
 
     @cached_property
     def _blocks(self) -> list[Decomposition]:
+        if self._parts.record.joint is not None:
+            raise ValueError(NO_INDICES)
         return list(decompositions(self._surrogate, self._outputs, self._inputs.owners))
 
     @property
@@ -158,7 +161,13 @@ class Series:
     def variance(self) -> Any:
         return self.std**2
 
+    @cached_property
+    def _joint_moments(self) -> dict[str, Array]:
+        return {} if (points := self._parts.record.joint) is None else joint_moments(self._parts, points)
+
     def _by_column(self, figure: str) -> Array:
+        if self._joint_moments:
+            return self._joint_moments[figure].copy()
         return np.concatenate([getattr(block, figure) for block in self._blocks])
 
     @cached_property
@@ -189,13 +198,16 @@ class Series:
     def sample(self, count: int, seed: int = 0) -> Array:
         """`(count,)`: the surrogate at random inputs. All outputs of a row are at the same point."""
         count = whole_number("count", count, most=MOST_SAMPLED // self._outputs.width)
-        draws = Draws(self._parts, count, whole_number("seed", seed, 0))
+        seed, joint = whole_number("seed", seed, 0), self._parts.record.joint
+        draws = (
+            Draws(self._parts, count, seed) if joint is None else JointDraws(self._parts, joint, count, seed)
+        )
         return self._outputs.shaped(draws.values(slice(0, self._outputs.width)).T)
 
     def under(self, inputs: Any) -> Self:
         """The same surrogate under other distributions or fixed values, for the inputs named.
 
-        `inputs` is a dict, or a `Correlated` of one. Where no run lies, it warns and raises `error`.
+        `inputs` is a dict, a `Correlated` or a `Joint`. Where no run lies, it warns and raises `error`.
         """
         return self._derived(under(self._parts, inputs))
 
@@ -219,6 +231,8 @@ class Series:
     def _draws(self, samples: int | None, usual: int, seed: int, most: int | None = None) -> Draws:
         if not self._parts.is_real:
             raise ValueError("complex values have no order; learn the output's modulus or its real part")
+        if self._parts.record.joint is not None:
+            return JointDraws(self._parts, self._parts.record.joint)
         if samples is None:
             samples = min(usual, max(FEWEST_SAMPLES, USUAL_VALUES // self._outputs.width))
         return Draws(self._parts, whole_number("samples", samples, most=most), whole_number("seed", seed, 0))

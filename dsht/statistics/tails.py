@@ -153,6 +153,11 @@ def support_warnings(parts: Parts, levels: Array, tails: Array, upper: Array) ->
     Each tail has a level, a probability and a side; all are `(count, columns)`.
     """
     contradicted, far, record = [], [], parts.record
+    if record.joint is not None and (tails * len(record.joint) < ENOUGH / 10).any():
+        yield (
+            f"the {len(record.joint):,} draws do not resolve a probability below "
+            f"{ENOUGH / 10 / len(record.joint):.1g}"
+        )
     counts = np.repeat([record.counts.get(n, record.done) for n in parts.outputs.names], parts.outputs.widths)
     for output, columns in reported(parts.outputs):
         fitted = parts.fitted.select(columns)

@@ -10,8 +10,9 @@ from dsht.basis import Array, Basis, Choice, Fixed, Product
 from dsht.basis.copula import Copula
 from dsht.basis.linalg import batches, root_mean_square, row_squares
 from dsht.errors import listing
-from dsht.inputs import Correlated, Inputs
+from dsht.inputs import Correlated, Inputs, Joint
 from dsht.inputs.declared import as_basis
+from dsht.inputs.joint import joint_points
 from dsht.statistics.accuracy import EXACT, USABLE, accuracy_warnings, pooled_error
 from dsht.statistics.integration.tail_rule import nodes_for
 from dsht.statistics.logarithm import LEAST_ERROR, MOST_FACTOR, MOST_RUNS, NOISE_SHARE
@@ -35,19 +36,21 @@ MOST_TERMS = 20_000  # or as many as before. The largest are kept; the caller me
 def under(parts: Parts, given: Any) -> Parts:
     """The new warnings come after the old ones."""
     old, (surrogate, validation), record = parts.inputs, parts.fitted, parts.record
-    new, named = _changed(parts, given)
-    terms = surrogate.latent.scores
-    for j in named:
-        try:
-            terms = reprojected(terms, j, old.bases[j], new.bases[j])
-        except ValueError as error:
-            raise ValueError(f"input {old.names[j]!r}: {error}") from None
-    moved = surrogate.with_latent(replace(surrogate.latent, bases=new.bases, scores=terms))
-    count = int(np.clip(MOST_PROBED // max(len(old), parts.outputs.width), 500, PROBES))
-    before, probes = (one.bases.draw(np.random.default_rng(0), count) for one in (old, new))
-    after = probes.copy()
-    for j in named:
-        after[:, j] = in_coordinates(probes[:, j], new.bases[j], old.bases[j])
+    if record.joint is not None:
+        raise ValueError(
+            "this result is under a joint sample already; call `under` on the one that it came from"
+        )
+    count, joint = int(np.clip(MOST_PROBED // max(len(old), parts.outputs.width), 500, PROBES)), None
+    before = old.bases.draw(np.random.default_rng(0), count)
+    if isinstance(given, Joint):
+        (joint, named), new, moved = joint_points(given, old), old, surrogate
+        after = probes = joint[np.random.default_rng(0).permutation(len(joint))[:count]]
+    else:
+        new, named = _changed(parts, given)
+        moved, probes = _moved(surrogate, old, new, named), new.bases.draw(np.random.default_rng(0), count)
+        after = probes.copy()
+        for j in named:
+            after[:, j] = in_coordinates(probes[:, j], new.bases[j], old.bases[j])
     expected = validation.errors * _error_factors(parts, before, after)
     errors = np.concatenate(
         [
@@ -68,9 +71,10 @@ def under(parts: Parts, given: Any) -> Parts:
         remedy = "it is larger than before beside the variance that is left; learn the model for these inputs"
         found = accuracy_warnings(fitted, parts.outputs, lambda name: remedy)
         notes += [note for note in found if remedy in note.ending]
-    notes += moment_warnings(moved, parts.outputs)
+    notes += moment_warnings(moved, parts.outputs) if joint is None else ()
     changed = [*filter(None, [record.made.get("changed inputs")]), listing(old.names[j] for j in named)]
-    relabelled = {j for j in named if j in old.choices or j in new.choices}  # coordinates would be misread
+    # Their coordinates would be misread.
+    relabelled = {j for j in named if joint is None and (j in old.choices or j in new.choices)}
     failures = (
         one._replace(point=tuple(np.nan if j in relabelled else x for j, x in enumerate(one.point)))
         for one in record.failures
@@ -83,8 +87,19 @@ def under(parts: Parts, given: Any) -> Parts:
         runs=None,  # they are no sample of these inputs
         gradients=None,
         reliability={},
+        joint=joint,
     )
     return Parts(new, parts.outputs, fitted, record)
+
+
+def _moved(surrogate: Surrogate, old: Inputs, new: Inputs, named: list[int]) -> Surrogate:
+    terms = surrogate.latent.scores
+    for j in named:
+        try:
+            terms = reprojected(terms, j, old.bases[j], new.bases[j])
+        except ValueError as error:
+            raise ValueError(f"input {old.names[j]!r}: {error}") from None
+    return surrogate.with_latent(replace(surrogate.latent, bases=new.bases, scores=terms))
 
 
 def _changed(parts: Parts, given: Any) -> tuple[Inputs, list[int]]:
@@ -190,6 +205,12 @@ def _beyond_runs(parts: Parts, before: Array, after: Array, named: list[int]) ->
         return 0, []
     excess = now.mean(axis=0) - was.mean(axis=0)
     return share, np.flatnonzero(excess >= excess.max() / 10).tolist()
+
+
+def beyond_runs(parts: Parts, points: Array) -> Array:
+    """`(points, inputs)`: where no run lies."""
+    runs = _runs(parts, parts.inputs.bases.draw(np.random.default_rng(0), PROBES))
+    return _is_beyond(parts.inputs, runs, points, list(range(len(parts.inputs))))
 
 
 def _is_beyond(inputs: Inputs, runs: Array, points: Array, named: list[int]) -> Array:

@@ -23,7 +23,7 @@ _VALIDATION = {"observed": ("held_out", "column"), "predicted": ("held_out", "co
 _FAILED = {"failed_runs": ("failure",), "failed_points": ("failure", "input"), "failed_reasons": ("failure",)}
 _RUNS = {"run_numbers": ("run",), "run_points": ("run", "input"), "run_values": ("run", "column")}
 _DIMENSIONS = _SURROGATE | _VALIDATION | _FAILED | _RUNS | {"run_gradients": ("run", "input", "column")}
-_ARRAYS = ("failures", "runs", "gradients")  # the fields of a record that are not in the header
+_ARRAYS = ("failures", "runs", "gradients", "joint")  # the fields of a record that are not in the header
 
 
 def save_result(parts: Parts, path: Any) -> None:
@@ -65,6 +65,8 @@ def write_result(parts: Parts, storage: Storage, group: str = "") -> None:
     contents |= zip(_RUNS, record.runs or (), strict=False)
     if record.gradients is not None:
         contents["run_gradients"] = record.gradients
+    if record.joint is not None:
+        contents["joint"] = record.joint
     fields = {key: value for key, value in vars(record).items() if key not in _ARRAYS}
     header = {
         "kind": "result",
@@ -116,6 +118,7 @@ def read_result(storage: Storage, group: str = "") -> Parts:
         "notes": tuple(Note(*note) for note in header.get("notes") or zip(header["record"]["notes"])),
         "runs": RunData(*(contents[name] for name in _RUNS)) if _RUNS.keys() <= contents.keys() else None,
         "gradients": contents.get("run_gradients"),
+        "joint": contents.get("joint"),
     }
     inputs, outputs = read_inputs(storage, header["inputs"]), Outputs.restore(header["outputs"])
     outputs = outputs.with_meshes(cache(partial(read_mesh, storage)))

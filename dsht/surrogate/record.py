@@ -50,6 +50,7 @@ class Record:
     analysis: dict[str, Any] = field(default_factory=dict)  # the options that were set, such as `quick`
     gradients: Array | None = None  # (runs, inputs, width), of `runs`; NaN where missing
     reliability: dict[str, Any] = field(default_factory=dict)  # what such a design found, as plain data
+    joint: Array | None = None  # (draws, inputs), if a joint sample stands for the inputs' distributions
 
     @property
     def warnings(self) -> tuple[str, ...]:

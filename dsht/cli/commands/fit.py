@@ -18,6 +18,7 @@ from dsht.errors import listing, warn
 from dsht.files.inputs import read_inputs
 from dsht.inputs import Correlated
 from dsht.inputs.declared import observed_inputs
+from dsht.inputs.estimation import ESTIMATED, estimated_inputs
 from dsht.report.quantity import Quantity
 from dsht.result import Expansion
 from dsht.statistics.series import parts_of
@@ -39,6 +40,8 @@ def run(arguments: Namespace) -> None:
             "--inputs takes a file of distributions, not names; without it, all other columns are "
             "inputs, except those in --ignore"
         )
+    if arguments.estimate_inputs and arguments.inputs is not None:
+        raise ValueError("give --inputs or --estimate-inputs, not both")
     if arguments.coarse is not None and arguments.inputs is None:
         raise ValueError(
             "--coarse needs --inputs, with the distributions that the coarse result was made for"
@@ -55,14 +58,21 @@ def run(arguments: Namespace) -> None:
     if arguments.gradients:
         require_gradients(runs.gradients, tables[-1].source, runs.values, runs.names)
     assumed = []
-    if inputs is None:
-        inputs, assumed = _observed(runs), _assumptions(runs)
+    made = {"table": ", ".join(path.name for path in paths)}
+    if arguments.estimate_inputs:
+        columns = dict(zip(runs.names, runs.points.T, strict=True))
+        columns |= {
+            name: np.array([c.label(x) for x in columns[name]], object) for name, c in runs.choices.items()
+        }
+        (inputs, made[ESTIMATED]), assumed = estimated_inputs(columns), _suspects(runs)
+    elif inputs is None:
+        inputs, assumed = _observed(runs), _assumptions(runs) + _suspects(runs)
     for message in assumed:
         warn(message)
     if arguments.correlated and isinstance(inputs, Correlated):
         raise ValueError(f"{arguments.inputs} has a [correlation] already; leave out that, or --correlated")
     result = fit(
-        runs.points,
+        columns if arguments.estimate_inputs else runs.points,
         runs.values,
         Correlated(inputs) if arguments.correlated else inputs,
         workers=arguments.workers,
@@ -75,7 +85,6 @@ def run(arguments: Namespace) -> None:
         log=True in arguments.log or arguments.log,
     )
     # The report shows these notes on how the table was read.
-    made = {"table": ", ".join(path.name for path in paths)}
     made |= {f"note {k}": text for k, text in enumerate(notes, 1)}
     parts = parts_of(result)
     record = replace(
@@ -135,8 +144,14 @@ def _assumptions(runs: TableRuns) -> list[str]:
     if ranges:
         messages.append(
             "without --inputs, the ranges are taken from the data, and each input is taken as uniform: "
-            f"{listing(ranges, 12)}. Mean, std and Sobol indices hold for that assumption only"
+            f"{listing(ranges, 12)}. Mean, std and Sobol indices hold for that assumption only. "
+            "If the columns are not uniform, pass --estimate-inputs"
         )
+    return messages
+
+
+def _suspects(runs: TableRuns) -> list[str]:
+    messages = []
     if runs.suspects:
         messages.append(
             f"taken as inputs, but they look like outputs: {listing(runs.suspects, 40)}. "

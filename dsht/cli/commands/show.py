@@ -2,6 +2,8 @@
 
 import warnings
 from argparse import Namespace
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -11,11 +13,15 @@ from dsht.cli.places import result_at
 from dsht.cli.terminal import show
 from dsht.errors import warn
 from dsht.files.inputs import read_inputs
+from dsht.inputs import Inputs, Joint
 from dsht.report.summary import MOST_OUTPUTS, text_summary
 from dsht.report.table import TextTable, as_text, more
 from dsht.statistics.accuracy import reported
 from dsht.statistics.confidence import normal_quantile
 from dsht.statistics.series import LEVEL, Series, parts_of
+from dsht.tables.parsing.formats import read_table
+from dsht.tables.summaries import without_summaries
+from dsht.tables.text import errors_at
 from dsht.wording import beside, number, shown
 
 _HEADINGS = {"quantiles": "quantile {}", "above": "P(> {})", "below": "P(< {})"}
@@ -27,9 +33,9 @@ def run(arguments: Namespace) -> None:
     level = LEVEL if arguments.level is None else arguments.level
     normal_quantile(level)
     with warnings.catch_warnings(record=True) as issued:
-        inputs = None if arguments.inputs is None else read_inputs(arguments.inputs)[0]
         result = result_at(arguments.result)
-        result = result if inputs is None else result.under(inputs)
+        if arguments.inputs is not None:
+            result = result.under(_other_inputs(arguments.inputs, parts_of(result).inputs))
         result = result.reduce(arguments.reduce) if arguments.reduce else result
         statistics, outputs = _statistics(result, arguments, level), parts_of(result).outputs
     messages = dict.fromkeys(str(warning.message) for warning in issued)
@@ -50,6 +56,26 @@ def run(arguments: Namespace) -> None:
             show("\n" + as_text(_table(result, statistics, level)))
     for message in fresh:
         warn(message)
+
+
+def _other_inputs(path: Path, inputs: Inputs) -> Any:
+    """Distributions; or a joint sample, from a table whose columns bear the inputs' names."""
+    try:
+        return read_inputs(path)[0]
+    except ValueError:
+        if path.suffix.lower() not in (".csv", ".tsv", ".xlsx", ".npz", ".txt"):
+            raise
+        table = without_summaries(read_table(path, inputs.names).with_named_choices(inputs.named_choices))
+        if not (found := {name: k for name in inputs.names if (k := table.find(name)) is not None}):
+            raise
+    for name in (
+        name for name, one in inputs.fields.items() if table.find(f"{name}[{one.modes}]") is not None
+    ):
+        raise ValueError(f"{path}: give the coordinates of the modes of {name!r}, and not its values")
+    table.note_unused(found.values())
+    columns = {name: table.numbers([k])[:, 0] for name, k in found.items()}
+    with errors_at(str(path)):
+        return Joint(columns)
 
 
 def _statistics(result: Series, arguments: Namespace, level: float) -> Statistics:

@@ -45,7 +45,8 @@ def point_warnings(inputs: Inputs, points: Array, *, designed: bool = False) -> 
     if misfitting:
         notes.append(
             f"the values of {listing(names[j] for j in misfitting)} do not follow the declared distribution; "
-            "moments and Sobol indices are for the declared one, and `error` holds only where the runs are"
+            "moments and Sobol indices are for the declared one, and `error` holds only where the runs are. "
+            "To take the distributions from the runs, pass 'estimate' as the inputs (`--estimate-inputs`)"
         )
     columns, pairs = _columns(inputs.bases, points, moving), dict[tuple[int, int], str]()
     place = np.searchsorted(moving, columns.inputs)

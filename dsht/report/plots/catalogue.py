@@ -112,16 +112,23 @@ class Picture(NamedTuple):
 
 
 def picture(kind: str, quantity: Quantity, j: int | None = None) -> Picture:
-    """Text stays text, in the browser's fonts."""
-    with _own_style(salt=f"{kind} {quantity.label!a} {j}"):
+    def draw(figure: Any) -> None:
+        if kind in ("effects", "distribution", "convergence"):
+            _require_systems(quantity.main_entry, kind)
+        if kind == "effects":
+            _effect_panels(figure, quantity.main_entry)
+        else:
+            _draw(kind, figure.subplots(), quantity, j)
+
+    return drawn(f"{kind} {quantity.label!a} {j}", draw)
+
+
+def drawn(salt: str, draw: Callable[[Any], None]) -> Picture:
+    """What `draw` puts on a figure. Text stays text, in the browser's fonts."""
+    with _own_style(salt):
         figure = optional("matplotlib.figure", "report").Figure(SIZE, layout="constrained")
         try:
-            if kind in ("effects", "distribution", "convergence"):
-                _require_systems(quantity.main_entry, kind)
-            if kind == "effects":
-                _effect_panels(figure, quantity.main_entry)
-            else:
-                _draw(kind, figure.subplots(), quantity, j)
+            draw(figure)
         except NothingToPlot as reason:
             return Picture(reason=str(reason))
         return Picture(_inline(figure))
