@@ -26,7 +26,7 @@ lint: $(VENV)/has-test $(VENV)/has-lint
 	$(BIN)/lint-imports
 
 benchmarks: $(VENV)/has-benchmarks
-	for name in accuracy recovery speed scale parallel campaign throughput auto large fields scatter_accuracy scatter_scale processes honesty intervals confidence reliability kinks gradients; do \
+	for name in accuracy recovery speed scale parallel campaign throughput auto large fields scatter_accuracy scatter_scale processes honesty intervals confidence reliability kinks calibration gradients; do \
 		$(BIN)/python workflows/benchmarks/$$name.py || exit; \
 	done
 

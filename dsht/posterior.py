@@ -20,6 +20,13 @@ class Calibration(Joint):
         super().__init__(_columns(inferred.inputs, inferred.points))
         self._inferred, self.warnings = inferred, tuple(inferred.warnings)
 
+    def __getitem__(self, name: str) -> Array:
+        """One input's draws; for a random field, its values `(count, points)`."""
+        inputs = self._inferred.inputs
+        if name in inputs.fields:
+            return inputs.fields[name].values(self._inferred.points[:, inputs.wholes[name]])
+        return super().__getitem__(name)
+
     def __repr__(self) -> str:
         return calibration.text_summary(self._inferred)
 

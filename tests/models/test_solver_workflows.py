@@ -6,6 +6,7 @@ from pathlib import Path
 
 import meshio
 import numpy as np
+import pandas as pd
 import pytest
 from commands import run_as_json
 from scipy import special, stats
@@ -30,7 +31,7 @@ def run(name, folder, campaign="campaign.toml"):
     return run_as_json(folder / campaign)["outputs"]
 
 
-def test_the_groundwater_maps_agree_with_monte_carlo(tmp_path):
+def test_the_groundwater_maps_agree_with_monte_carlo_and_its_wells_tell_the_field(tmp_path):
     outputs, random = run("groundwater", tmp_path), np.random.default_rng(0)
     assert (
         main(["export", str(tmp_path / "campaign.toml"), "--what", "fields", "-o", str(tmp_path / "m.vtu")])
@@ -52,6 +53,16 @@ def test_the_groundwater_maps_agree_with_monte_carlo(tmp_path):
     assert (outputs["flux"]["mean"], outputs["flux"]["std"]) == pytest.approx(
         (flux.mean(), flux.std()), rel=0.03
     )
+    result, wells = dsht.load(tmp_path / "aquifer.zarr"), pd.read_csv(tmp_path / "wells.csv")
+    posterior, true = (
+        result.calibrate(wells, 0.05),
+        k.values(np.random.default_rng(5).standard_normal(k.modes)),
+    )
+    low, high = np.quantile(posterior["k"], [0.025, 0.975], axis=0)
+    assert np.mean((low < true) & (true < high)) > 0.85
+    assert np.corrcoef(np.log(posterior["k"]).mean(axis=0), np.log(true))[0, 1] > 0.5
+    low, high = result.under(posterior)["flux"].quantile([0.025, 0.975])
+    assert low < 190 < high
 
 
 @pytest.mark.skipif(not shutil.which("ccx"), reason="needs CalculiX")
