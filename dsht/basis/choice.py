@@ -4,7 +4,9 @@ import math
 from collections.abc import Iterable, Mapping, Set
 from contextlib import suppress
 from functools import cached_property
+from itertools import islice
 from numbers import Real
+from operator import length_hint
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -150,7 +152,8 @@ def _listed(name: str, given: Any) -> list[Any]:
     """`given` as a list. A set is refused, because weights and stored positions depend on the order."""
     if isinstance(given, str | bytes | Mapping | Set) or not isinstance(given, Iterable):
         raise TypeError(f"{name} must be a list, not {given!r:.80}")
-    return [item.item() if isinstance(item, np.generic) else item for item in given]
+    whole_number(f"the number of {name.removeprefix('the ')}", length_hint(given), 0, MAX_CHOICES)
+    return [item.item() if isinstance(item, np.generic) else item for item in islice(given, MAX_CHOICES + 1)]
 
 
 def _checked_values(given: Any) -> tuple[Label, ...]:

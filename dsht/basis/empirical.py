@@ -19,7 +19,8 @@ class Empirical:
     """
 
     def __init__(self, sample: Any) -> None:
-        self.values, self.counts = np.unique(_numbers(sample), return_counts=True)
+        self.rows = _numbers(sample)  # as given, to compare with other measurements
+        self.values, self.counts = np.unique(self.rows[~np.isnan(self.rows)], return_counts=True)
         if len(self.values) < 2:
             raise ValueError(f"every measurement is {self.values[0]:.10g}; declare that fixed value instead")
         self._cumulative = np.append(0, np.cumsum(self.counts)) / self.counts.sum()
@@ -64,4 +65,4 @@ def _numbers(sample: Any) -> Array:
         raise ValueError(f"a sample needs at least 2 measurements, but this one has {known}")
     if known < len(x):
         warn(f"{len(x) - known:,} of {len(x):,} measurements are missing (NaN), and were left out")
-    return x[~np.isnan(x)]
+    return x

@@ -21,6 +21,7 @@ from dsht.store.geometry import read_inputs
 from dsht.store.header import UNKNOWN
 from dsht.store.results import read_result
 from dsht.surrogate.derivatives import run_columns, with_gradients
+from dsht.tables.bounds import within_bounds
 
 _SAME = 1e-9  # points and values that differ by less have only lost digits in a file
 
@@ -39,7 +40,7 @@ class Source:
     def of_table(
         cls, inputs: Inputs, points: Any, values: Any, name: str = "a table", gradients: Any = None
     ) -> "Source":
-        x = inputs.as_points(points)
+        x = within_bounds(inputs, inputs.as_points(points))
         require_same_rows(points, values)
         values = joined_values(inputs, values, gradients, len(x), points)
         return cls(name, x, entries_in(np.arange(len(x)), values) if len(x) else [])

@@ -26,6 +26,7 @@ from dsht.store.results import RESULT, read_result
 from dsht.store.state import RunState
 from dsht.surrogate import Outputs, RunData
 from dsht.surrogate.outputs import IN_MASK
+from dsht.tables.bounds import within_bounds
 
 
 def learn(
@@ -99,7 +100,7 @@ def fit(
     if isinstance(inputs, str) and inputs == "estimate":
         inputs, made[ESTIMATED] = estimated_inputs(points)
     declared, backend = Inputs.of_runs(inputs, Scatter.sizes, points), Backend(client, workers, progress)
-    x, seed = declared.as_points(points), whole_number("seed", seed, 0)
+    x, seed = within_bounds(declared, declared.as_points(points)), whole_number("seed", seed, 0)
     require_same_rows(points, values)
     outputs, table = Outputs.gather(joined_values(declared, values, gradients, len(x), points), len(x))
     rows, has_point = np.arange(len(x)), np.asarray(np.isfinite(x).all(axis=1))

@@ -273,6 +273,7 @@ class SelectedRuns:
 
     def _on_runs(self, is_early: bool) -> Iterator[str]:
         status = self.status
+        yield from self.inputs.warnings
         if unused := int(self._done.sum()) - status.done:
             yield (
                 f"the store holds {unused:,} more runs than the design's {status.total:,}; "
@@ -294,8 +295,8 @@ class SelectedRuns:
         if uneven := sorted(self.table.state.uneven):
             yield (
                 f"the axis of {listing(uneven)} differs from run to run, so entries are compared by their "
-                "position alone. Interpolate them to one axis, in an output rule with `at`; or, if that is "
-                "meant, give no axis"
+                "position alone. Interpolate them to one axis, with numpy.interp in a function or `at` in an "
+                "output rule; or, if that is meant, give no axis"
             )
         try:
             self.analysis.require_outputs((self.table.state.outputs or Outputs()).names)

@@ -13,6 +13,7 @@ from dsht.campaign.changes import changed_parts, forget_written_data
 from dsht.campaign.recovery import announced
 from dsht.campaign.rounds import Driver, Options, model_for, prepared
 from dsht.campaign.stored import CampaignStore
+from dsht.design.checkpoints import digest
 from dsht.design.steps import in_order
 from dsht.errors import ClusterError, ModelError, StoreError
 from dsht.graph.backend import Backend
@@ -35,7 +36,11 @@ def next_round(store: CampaignStore, model: Any, options: Options) -> Any:
         runs = next(Driver(store, writer, options).model_rounds(ready), np.zeros(0, int))
         parts = min(len(runs), MOST_VECTOR_PARTS if model.vectorized else MOST_PARTS)
         round = _UserRound(store, model, writer.reader, runs, writer.finished[runs], parts)
-    return as_delayed(round, parts, store.design.first_steps(store.inputs.bases))
+        header = writer.header
+        shared = digest(
+            store.storage.identity, header.id, header.stamp, header.total, runs, writer.finished, parts
+        )
+    return as_delayed(round, parts, store.design.first_steps(store.inputs.bases), shared)
 
 
 @dataclass(frozen=True, eq=False)

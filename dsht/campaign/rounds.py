@@ -22,6 +22,7 @@ from dsht.campaign.changes import (
 )
 from dsht.campaign.stored import CampaignStore
 from dsht.design import Evidence, Sample
+from dsht.errors import warn
 from dsht.graph.backend import Backend
 from dsht.graph.progress import progress_bar
 from dsht.models import Model, Setting, as_model
@@ -168,6 +169,8 @@ def sampled(
 ) -> Iterator[tuple[Driver, StoreWriter]]:
     """Makes every missing run, and then still holds the store."""
     model = model_for(store, model, options)
+    for message in store.inputs.warnings:  # which is worth knowing before the runs
+        warn(message)
     with prepared(store, model) as ready, store.writer() as writer:
         driver = Driver(store, writer, options)
         try:

@@ -17,14 +17,23 @@ from dsht.campaign.coarse_copy import keep_copy, resolved
 from dsht.campaign.plan import Plan, checked_cost
 from dsht.campaign.recovery import MOST_KEPT, SelectedRuns
 from dsht.design import Analysis, Design
-from dsht.errors import StoreError, listing
+from dsht.errors import StoreError, listing, warn
 from dsht.graph.backend import Backend
 from dsht.grid import Grid
 from dsht.inputs import Correlated, Inputs, RandomField
 from dsht.inputs.declared import as_basis
 from dsht.regression.design import Scatter
 from dsht.reliability import Reliability
-from dsht.store import Folder, Header, RunTable, Storage, StoreWriter, read_header
+from dsht.store import (
+    Folder,
+    Header,
+    RunTable,
+    Storage,
+    StoreWriter,
+    UnreachableStoreError,
+    UnwritableStoreError,
+    read_header,
+)
 from dsht.store.checkpoints import remove_checkpoints
 from dsht.store.geometry import keep_fields, read_inputs
 from dsht.store.groups import FORMAT
@@ -147,13 +156,17 @@ class CampaignStore:
             partial(self.selection(table).recover, backend.schedule, first=first)
         )
         if table.keeps_steps:
-            with suppress(StoreError):
+            try:
                 if isinstance(table, StoreWriter):
                     _keep(table, parts)
-                else:
+                elif self.storage.is_writable():
                     with self.writer() as writer:
                         if _hold_the_same(writer, table):
                             _keep(writer, parts)
+            except (UnwritableStoreError, UnreachableStoreError) as error:
+                warn(f"the result was not kept, and will be worked out again from the stored runs: {error}")
+            except StoreError:  # another driver holds the store
+                pass
         return parts
 
     def _difference(self, stored: dict[str, Any]) -> str | None:

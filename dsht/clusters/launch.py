@@ -15,8 +15,10 @@ from typing import Any, Self
 
 from dsht.clusters.jobs import Jobs
 from dsht.clusters.queues import SYSTEMS, BatchQueue, JobRequest
+from dsht.clusters.resources import Needs
 from dsht.clusters.tls_keys import shared_keys
 from dsht.errors import ClusterError, finite_number, optional, suggestion, tell, warn, whole_number
+from dsht.graph import internals
 from dsht.graph.watch import CLUSTER_INFO, ClusterInfo
 
 MOST_WORKERS = 10_000
@@ -55,9 +57,9 @@ class Cluster:
 
     @classmethod
     def from_table(
-        cls, table: Mapping[str, Any] | None, folder: Path, cores: int = 1, rank_cores: int | None = None
+        cls, table: Mapping[str, Any] | None, folder: Path, cores: int = 1, needs: Needs | None = None
     ) -> Self:
-        """Paths in the table start at `folder`. A run needs `cores`, and an MPI rank `rank_cores`."""
+        """Paths in the table start at `folder`. A run takes `cores`, and may have other `needs`."""
         if not isinstance(table, Mapping | None):
             raise TypeError(f"[cluster] must be a table, not {table!r}")
         table = dict(table or {})
@@ -69,11 +71,13 @@ class Cluster:
                 raise ValueError("interface and host both say where to listen; choose one")
             if given.setdefault("cores", cores) < cores:
                 raise ValueError(f"cores ({given['cores']}) must be at least the {cores} that a run needs")
+            if needs and needs.nodes > 1 and kind in SYSTEMS and given["cores"] > cores:
+                raise ValueError("a job makes one run at a time if that has several nodes; leave out cores")
         except (TypeError, ValueError) as error:
             raise type(error)(f"[cluster]: {error}") from None
         asked = {key: given.pop(key) for key in _REQUEST if key in given}
         given.setdefault("logs", folder / "logs")
-        return cls(kind, folder=folder, request=JobRequest(**asked, rank_cores=rank_cores), **given)
+        return cls(kind, folder=folder, request=JobRequest(**asked, needs=needs or Needs(cores)), **given)
 
     @contextmanager
     def open(self) -> Iterator[Any]:
@@ -85,6 +89,7 @@ class Cluster:
         starts = {"address": self._scheduler} | dict.fromkeys(SYSTEMS, self._jobs)
         with ExitStack() as stack:
             stack.enter_context(_quiet_dask())
+            internals.retry_failed_tls_calls()
             client = starts.get(self.kind, self._processes)(stack, dashboard)
             if dashboard:
                 port = client.cluster.scheduler.http_server.port
@@ -156,6 +161,7 @@ class Cluster:
         if self.tls:
             optional("cryptography", "cluster")
             security = Security.temporary()
+            arguments += ["--preload", internals.__name__, "--preload-nanny", internals.__name__]
             arguments += stack.enter_context(
                 shared_keys(security.get_tls_config_for_role("worker"), self.logs)
             )

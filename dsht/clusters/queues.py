@@ -15,6 +15,7 @@ from typing import Any
 
 import psutil
 
+from dsht.clusters.resources import Needs, resources
 from dsht.errors import ClusterError, optional
 from dsht.models.reasons import shorten
 
@@ -43,7 +44,8 @@ SYSTEMS = {
         "squeue --all --noheader --format '%i %t' --user",
         r" (CG|CD|CA|F|TO|NF|OOM)$",
         # SLURM_* are those of a job that the driver runs in, which `srun` would apply to the new job.
-        r"SQUEUE_.*|SCANCEL_.*|SBATCH_(WAIT|ARRAY_INX|OUTPUT|ERROR|JOB_NAME)|SLURM_(MEM_PER_|CPU_BIND).*",
+        r"SQUEUE_.*|SCANCEL_.*|SBATCH_(WAIT|ARRAY_INX|OUTPUT|ERROR|JOB_NAME)"
+        r"|SLURM_(MEM_PER_|CPU_BIND|CPUS_PER_|TRES_|GPUS|NTASKS_PER_).*|SRUN_CPUS_PER_TASK",
     ),
     "pbs": BatchSystem(
         "PBSJob", "account", r"^(\d+)(?:\[\])?\.([a-zA-Z][\w.-]*)$", "qstat -u", r" [CEF] +\S+$"
@@ -79,7 +81,7 @@ class JobRequest:
     prologue: tuple[str, ...] = ()
     python: str = sys.executable
     options: Mapping[str, Any] = field(default_factory=dict)  # for dask-jobqueue
-    rank_cores: int | None = None  # of each rank, if the model is an MPI program
+    needs: Needs = field(default_factory=Needs)
 
 
 class BatchQueue:
@@ -180,13 +182,11 @@ class BatchQueue:
         settings = {
             "cores": self._cores,
             "processes": 1,
-            "memory": request.memory or f"{2 * self._cores} GB",
             "walltime": request.walltime,
             "queue": request.queue,
             self._system.account: request.account,
             "job_name": "dsht",
             "log_directory": ".",  # jobs are submitted from there, as a directive cannot hold every path
-            "job_extra_directives": list(request.directives) or None,
             "job_script_prologue": [
                 f"cd {shlex.quote(str(self._folder))}",
                 "export DASK_DISTRIBUTED__WORKER__DAEMON=False",
@@ -202,16 +202,15 @@ class BatchQueue:
         }
         if clash := sorted({"processes", "security", "protocol"} & set(request.options)):
             raise ValueError(f"[cluster]: options cannot set {clash[0]}; a job is one worker, set up by dsht")
+        options = {key: value for key, value in request.options.items() if key != "worker_extra_args"}
+        memory = options.get("memory", request.memory)
+        asked = resources(self.kind, request.needs, self._cores, memory, request.directives, options)
         try:
             # Its default of half an hour would end every job before a long run is done.
             with dask.config.set({f"jobqueue.{self.kind}.walltime": None}):
-                options = {key: value for key, value in request.options.items() if key != "worker_extra_args"}
-                job = self._class(scheduler, name=name, **settings | options)
+                return self._class(scheduler, name=name, **settings | options | asked)
         except (TypeError, ValueError) as error:
             raise ValueError(f"[cluster]: dask-jobqueue refuses the options: {error}") from None
-        if threads := request.rank_cores:
-            job.job_header = _with_ranks(job.job_header, self._cores, threads)
-        return job
 
     def _call(self, command: list[str], text: str = "", **variables: str) -> subprocess.CompletedProcess[str]:
         kept = {
@@ -236,16 +235,6 @@ def _job_class(kind: str) -> Any:
     if signal.getsignal(signal.SIGINT) is not handler:  # the import turns Ctrl-C into a silent exit with 0
         signal.signal(signal.SIGINT, handler)
     return getattr(module, SYSTEMS[kind].job)
-
-
-def _with_ranks(header: str, cores: int, threads: int) -> str:
-    """dask-jobqueue asks for one task with all cores, in which an MPI launcher finds one slot."""
-    tasks = cores // threads
-    header = header.replace(
-        f"#SBATCH -n 1\n#SBATCH --cpus-per-task={cores}\n",
-        f"#SBATCH -N 1\n#SBATCH -n {tasks}\n#SBATCH --cpus-per-task={threads}\n",
-    )
-    return re.sub(rf"(?m)^(#PBS -l select=1:ncpus={cores})(:mem=\w+)$", rf"\1:mpiprocs={tasks}\2", header)
 
 
 def _job_name(number: str, cluster: str) -> str:

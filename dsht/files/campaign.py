@@ -9,6 +9,7 @@ from typing import Any
 
 from dsht.campaign import DESIGNS, Campaign, analysed
 from dsht.clusters.launch import Cluster
+from dsht.clusters.resources import Needs
 from dsht.design import Analysis
 from dsht.errors import suggestion
 from dsht.files.inputs import declared_inputs, with_correlation
@@ -37,8 +38,8 @@ def read_campaign(path: Path) -> CampaignFile:
         inputs = with_correlation(inputs, document.get("correlation", {}))
         design = _design(document.get("design", {}))
         model = from_table(_with_paths(document["model"]), path.parent) if "model" in document else None
-        needs = (model.cores, model.rank_cores()) if model else (1, None)
-        cluster = Cluster.from_table(document.get("cluster", {}), path.parent, *needs)
+        needs = Needs(model.cores, model.rank_cores(), model.gpus, model.nodes) if model else Needs()
+        cluster = Cluster.from_table(document.get("cluster", {}), path.parent, needs.cores, needs)
         campaign = analysed(Campaign(inputs, design, store), _analysis(document.get("analysis", {}), path))
         return CampaignFile(campaign, store, model, cluster)
 

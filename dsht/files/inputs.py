@@ -3,6 +3,7 @@
 import inspect
 import os
 import re
+import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -134,7 +135,9 @@ def _measured(settings: dict[str, Any], folder: Path) -> Any:
         settings["decimal"] = DECIMAL_MARKS[settings["decimal"]]
     path = folder / os.path.expanduser(as_path(settings.pop("data")))
     try:
-        declared = Empirical(read_measurements(path, **settings))
+        values = read_measurements(path, **settings)
+        with warnings.catch_warnings(action="ignore"):  # the table's own note has named the gaps
+            declared = Empirical(values)
     except (OSError, ValueError) as error:  # the table's messages name flags, which are keys in this file
         message = re.sub(r"--decimal (point|comma)", r'decimal = "\1"', str(error))
         raise ValueError(re.sub(r"--(decimal|sheet|encoding)\b", r"\1 = ...", message)) from None

@@ -32,16 +32,18 @@ class _Packed:
             return getattr(self._target, method)(*arguments)
 
 
-def as_delayed(round: Any, parts: int, steps: Steps) -> Delayed:
+def as_delayed(round: Any, parts: int, steps: Steps, shared: str) -> Delayed:
     """The graph missing → sample (`parts` tasks) → store → shared → the design's `steps` → result.
 
     The other tasks call the methods of `round` that have their names. `missing` looks up the runs to make as
     the graph is computed, so computing it again repeats none. If `shared` gives None, the steps do nothing.
+    Graphs with the same token `shared` have the same tasks up to `store`, so together they make a run once.
     """
     token, call, graph = secrets.token_hex(8), _Packed(round), dict[Any, Task]()
 
     def add(key: Any, *arguments: Any) -> TaskRef:
-        name = key_of(key, token) if key[1:] else f"{key[0]}-{token}"
+        own = shared if key[0] in ("missing", "sample", "store") else token
+        name = key_of(key, own) if key[1:] else f"{key[0]}-{own}"
         graph[name] = Task(name, call, key[0], *arguments)
         return TaskRef(name)
 

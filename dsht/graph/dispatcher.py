@@ -98,15 +98,29 @@ class Dispatcher:
         )
         return bool(self.waiting) and not self.error and not is_paused
 
+    @property
+    def progress(self) -> tuple[tuple[int, bool], int]:
+        """What changes while there is hope, and how many lives a worker gets without that.
+
+        A function that crashes its worker is isolated only after Dask has lost four workers to it.
+        """
+        return (self._made, self._isolated), 5 if self._model.shares_state and not self._isolated else 3
+
     def slots(self, threads: Iterable[int]) -> int:
         """How many runs fit at once on workers with these numbers of threads."""
+        if not self._is_remote:
+            return sum(map(self._model.at_once, threads))
         return sum(max(1, count // self._model.cores) for count in threads)
 
     def window(self, slots: int) -> int:
         """How many tasks a cluster should have. A backlog hides delays, and makes an adaptive one grow."""
-        # There is no backlog while the model may be broken. Nor is there if it takes several cores, since a
+        # There is no backlog while the model may be broken. Nor if it takes several cores or a GPU, since a
         # task that waits for them counts as running, and cannot move to an idle worker.
-        if self._model.cores > 1 or (not self.works and (self._failures or self._outputs_to_match)):
+        if (
+            self._model.cores > 1
+            or self._model.gpus
+            or (not self.works and (self._failures or self._outputs_to_match))
+        ):
             return max(slots, 1)
         return max(2 * slots, 16)
 
@@ -179,8 +193,8 @@ class Dispatcher:
             outcome = Outcome.of(file.earlier())
         if self._lost_tasks > MOST_LOST_TASKS + under_way:
             outcome.error = ClusterError(
-                "workers keep dying before they finish a run: they may need more memory, or their jobs more "
-                "time. Every finished run is stored"
+                "workers keep dying before they finish a run: they may need more memory, or their jobs a "
+                "longer walltime. Every finished run is stored"
             )
         self.report(assignment, outcome)
 

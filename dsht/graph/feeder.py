@@ -15,6 +15,7 @@ from dask.task_spec import Task
 from distributed import KilledWorker
 
 from dsht.graph.dispatcher import MOST_TASKS, Dispatcher
+from dsht.graph.internals import gathered
 from dsht.graph.task import Assignment, TaskContext, sample
 from dsht.graph.watch import WorkerWatch
 
@@ -47,6 +48,7 @@ class Feeder:
         try:
             while not self.stop.wait(pause):
                 self._watch.check()
+                self._watch.require_progress(*self._dispatcher.progress)
                 news, submitted = self._fetch() + self._report(), self._submit()
                 if not (self._in_flight or self._dispatcher.has_more):
                     return
@@ -86,11 +88,10 @@ class Feeder:
 
         So the rest of the demand is shown by tasks that need a resource which no worker has.
         """
-        dispatcher, cluster = self._dispatcher, self._client.cluster
-        may_grow = cluster is None or getattr(cluster, "_adaptive", None) is not None
+        dispatcher = self._dispatcher
         demand = (dispatcher.waiting + self._in_flight) * dispatcher.cores
         cores = min(demand, max(2 * threads, 16), MOST_TASKS)
-        wanted = max(cores - self._in_flight, 0) if may_grow and dispatcher.has_more else 0
+        wanted = max(cores - self._in_flight, 0) if dispatcher.has_more else 0
         self._release(self._placeholders[wanted:])
         del self._placeholders[wanted:]
         self._placeholders += self._futures([(int,)] * (wanted - len(self._placeholders)), {self._name: 1})
@@ -109,7 +110,7 @@ class Feeder:
         """Ask for the results of the tasks that have ended. No worker that is cut off is waited for."""
         ended = [future for future in self._running if future.done()]
         if finished := {f: self._running.pop(f) for f in ended if f.status == "finished"}:
-            fetch = _gathered(self._client, list(finished))
+            fetch = gathered(self._client, list(finished))
             self._fetching[asyncio.run_coroutine_threadsafe(fetch, self._client.loop.asyncio_loop)] = finished
         for future in ended:
             if future.status in ("error", "cancelled") and future in self._running:
@@ -147,13 +148,3 @@ def _any_lost(finished: Iterable[Any]) -> bool:
 def _sample(context: Callable[[], TaskContext], assignment: bytes) -> bytes:
     """Dask hashes and sends plain bytes at a fraction of its cost for objects with arrays."""
     return pickle.dumps(sample(context, pickle.loads(assignment)))
-
-
-async def _gathered(client: Any, futures: list[Any]) -> list[Any]:
-    try:
-        return await client.gather(futures, asynchronous=True)
-    finally:
-        # A client's gathers share one request. If that is cancelled before it begins, so are all later ones,
-        # the user's own included.
-        if (request := vars(client).get("_gather_future")) and request.cancelled():
-            vars(client).update(_gather_future=None, _gather_keys=None)

@@ -54,8 +54,8 @@ class SamplingContext(TaskContext):
     def setup(self, threads: int) -> None:
         self._model.resume()
         # One-core runs are not counted: a model that waits for Dask tasks of its own gives up its thread.
-        cores = self._model.cores
-        self.slots = threading.Semaphore(max(1, threads // cores) if cores > 1 else sys.maxsize)
+        is_counted = self._model.cores > 1 or self._model.gpus
+        self.slots = threading.Semaphore(self._model.at_once(threads) if is_counted else sys.maxsize)
         self.ended = threading.Event()
         self._isolated: Model | None = None
         self._lock, self._sees_store = threading.Lock(), not self.storage.is_persistent

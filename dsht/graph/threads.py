@@ -17,6 +17,8 @@ from dsht.graph.blas import load_blas, single_threaded_blas
 from dsht.graph.dispatcher import Dispatcher
 from dsht.graph.task import TaskContext, sample
 
+_WAKE_PAUSE = 0.2  # seconds
+
 
 class Threads:
     def __init__(self, context: TaskContext, count: int) -> None:
@@ -68,10 +70,23 @@ def _daemon_threads(count: int) -> Iterator[Callable[..., Future[Any]]]:
     Python waits at exit for a `ThreadPoolExecutor`, so a long run would hold up Ctrl-C. A `ThreadPool`
     starts three more threads and a pipe, which takes longer than all runs of a small, cheap campaign.
     """
-    calls, ended = SimpleQueue[Any](), threading.Event()
+    calls, ended, idle = SimpleQueue[Any](), threading.Event(), Future[Any]()
+    listeners: list[Callable[[Any], Any]] = []
+    idle.set_result([])
+
+    class Call(Future[Any]):
+        def add_done_callback(self, listener: Callable[[Any], Any]) -> None:
+            listeners[:] = [listener]
+            super().add_done_callback(listener)
+
+    def wake() -> None:
+        """Dask sleeps until a batch of tasks ends. An empty one lets it see `interrupt_main`."""
+        while not ended.wait(_WAKE_PAUSE):
+            for listener in listeners[:]:
+                listener(idle)
 
     def submit(function: Callable[..., Any], *arguments: Any) -> Future[Any]:
-        calls.put((future := Future[Any](), function, arguments))
+        calls.put((future := Call(), function, arguments))
         return future
 
     def work() -> None:
@@ -82,6 +97,7 @@ def _daemon_threads(count: int) -> Iterator[Callable[..., Future[Any]]]:
     try:
         for _ in range(count):
             threading.Thread(target=work, name="dsht-task", daemon=True).start()
+        threading.Thread(target=wake, name="dsht-wake", daemon=True).start()
         yield submit
     finally:
         ended.set()

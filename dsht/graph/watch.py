@@ -8,6 +8,7 @@ from typing import Any
 from weakref import WeakKeyDictionary
 
 from dsht.errors import ClusterError, Reminder, tell
+from dsht.graph.internals import job_settings
 
 _FIRST_NOTICE = 10.0  # seconds without a worker, before the user is told; by judgement
 _POLL_PAUSE = 0.9  # seconds between questions to the scheduler; just under the pause of a waiting recovery
@@ -32,6 +33,10 @@ class WorkerWatch:
         self._client, self._info = client, CLUSTER_INFO.get(client, ClusterInfo())
         self._absence, self._polled = Reminder(_FIRST_NOTICE), 0.0
         self.threads: list[int] = []  # of each worker, when last seen
+        self._arrivals: dict[str, float] = {}  # when each of those came, by its address
+        self._lives: list[float] = []  # the seconds of those that have left since a run last ended
+        self._progress: Any = None
+        self._most = 1  # workers at once
 
     def check(self) -> None:
         """Say so if workers have been missing for a while. Raises ClusterError if it is no use to wait."""
@@ -40,7 +45,10 @@ class WorkerWatch:
         if now - self._polled < _POLL_PAUSE:
             return
         self._polled = now
-        self.threads = self._threads()
+        threads = self._threads()
+        self._lives += [now - since for name, since in self._arrivals.items() if name not in threads]
+        self._arrivals = {name: self._arrivals.get(name, now) for name in threads}
+        self.threads, self._most = list(threads.values()), max(self._most, len(threads))
         if self.threads:
             self._absence = Reminder(_FIRST_NOTICE)
             return
@@ -50,10 +58,23 @@ class WorkerWatch:
         if span := self._absence.due():
             tell(f"No worker has arrived for {span}; still waiting. {where}")
 
-    def _threads(self) -> list[int]:
+    def require_progress(self, progress: Any, lives: int) -> None:
+        """Raises ClusterError once all workers have been replaced so many times, with `progress` the same."""
+        if progress != self._progress:
+            self._progress, self._lives = progress, []
+        # One that has outlived the others may yet finish its run.
+        oldest = self._polled - min(self._arrivals.values(), default=self._polled)
+        if len(self._lives) >= lives * self._most and oldest < max(self._lives) / 2:
+            raise ClusterError(
+                f"{len(self._lives)} workers in a row ended before they finished a run, after at most "
+                f"{max(self._lives):,.0f} s. Their jobs need a longer walltime, or more memory. Every "
+                f"finished run is stored. {where_to_look(self._client)}"
+            )
+
+    def _threads(self) -> dict[str, int]:
         try:
             if self._client.status == "running":
-                return list(self._client.nthreads().values())
+                return dict(self._client.nthreads())
         except (OSError, RuntimeError, AttributeError):  # how a client fails as it loses its scheduler
             pass
         raise ClusterError(
@@ -64,7 +85,7 @@ class WorkerWatch:
 
 def where_to_look(client: Any) -> str:
     """A sentence that points to the logs of the client's workers."""
-    jobqueue = getattr(client.cluster, "_job_kwargs", None)
+    jobqueue = job_settings(client.cluster)
     if folder := CLUSTER_INFO.get(client, ClusterInfo()).logs or (jobqueue or {}).get("log_directory"):
         return f"The job logs are in {folder}."
     if jobqueue is not None:

@@ -10,15 +10,14 @@ from contextvars import copy_context
 from functools import partial
 from typing import Any, cast
 
-import dask
 from dask.task_spec import Task
-from dask.utils import parse_timedelta
 from distributed import KilledWorker, SchedulerPlugin, WorkerPlugin, get_worker
 
 from dsht.errors import ClusterError
 from dsht.graph.blas import single_threaded_blas
 from dsht.graph.dispatcher import Dispatcher
 from dsht.graph.feeder import Feeder
+from dsht.graph.internals import retry_failed_tls_calls, slow_profiler
 from dsht.graph.task import TaskContext
 from dsht.graph.watch import WorkerWatch, where_to_look
 from dsht.models.serialization import pack, unpack
@@ -39,7 +38,8 @@ class _ContextPlugin(WorkerPlugin):
     def setup(self, worker: Any) -> None:
         self._context: TaskContext | None = None
         self._lock, self._threads = threading.Lock(), worker.state.nthreads
-        _slow_profiler(worker, self._threads * _PROFILE_PAUSE)
+        retry_failed_tls_calls()
+        slow_profiler(worker, self._threads * _PROFILE_PAUSE)
 
     def context(self) -> TaskContext:
         with self._lock:
@@ -57,20 +57,10 @@ class _ContextPlugin(WorkerPlugin):
             return self._context
 
     def teardown(self, worker: Any) -> None:
-        _slow_profiler(worker, 0)
+        slow_profiler(worker, 0)
         if self._context is not None:
             self._context.teardown()
             single_threaded_blas.__exit__()
-
-
-def _slow_profiler(worker: Any, seconds: float) -> None:
-    """Dask's profiler walks the stack of every busy thread, 100 times a second, on the worker's event loop.
-
-    With 250 threads that took 40% of a worker's processor time, and delayed its next tasks.
-    """
-    if profiler := worker.periodic_callbacks.get("profile"):
-        usual = parse_timedelta(dask.config.get("distributed.worker.profile.interval"), default="ms")
-        profiler.callback_time = 1e3 * max(usual, seconds)
 
 
 class _CleanupPlugin(SchedulerPlugin):
@@ -79,11 +69,17 @@ class _CleanupPlugin(SchedulerPlugin):
     def __init__(self, name: str, client: str) -> None:
         self.name, self._client = name, client
 
+    async def start(self, scheduler: Any) -> None:
+        retry_failed_tls_calls()
+
     def remove_client(self, scheduler: Any, client: str) -> None:
         if client == self._client:
             scheduler.remove_plugin(self.name)
-            if self.name in scheduler.worker_plugins:
-                self._task = asyncio.ensure_future(scheduler.unregister_worker_plugin(None, self.name))
+            self._task = asyncio.ensure_future(self._unregister(scheduler))
+
+    async def _unregister(self, scheduler: Any) -> None:
+        with suppress(ValueError):  # the driver has done so already
+            await scheduler.unregister_worker_plugin(None, self.name)
 
 
 def _context_named(name: str) -> TaskContext:
@@ -148,6 +144,7 @@ class Workers:
 
 @contextmanager
 def on_workers(client: Any, context: TaskContext) -> Iterator[Workers]:
+    retry_failed_tls_calls()
     name = f"dsht-{secrets.token_hex(8)}"
     workers = Workers(client, name)
     workers.watch.check()

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from dsht.basis import Array, Choice, Fixed
+from dsht.basis import Array, Choice, Empirical, Fixed
 from dsht.basis.copula import Copula
 from dsht.errors import finite_number, listing, suggestion, whole_number
 from dsht.inputs.random_field import RandomField
@@ -15,6 +15,8 @@ from dsht.inputs.random_field import RandomField
 MATRIX_TOLERANCE = 1e-8  # how far a matrix may be from symmetric, or its diagonal from 1
 SIGNIFICANCE = 0.05  # the chance that an estimate links any independent inputs; a convention
 MIN_ESTIMATED_EIGENVALUE = 1e-3  # by judgement: it allows a pair's correlation up to 0.999
+
+MOST_LINKED = 100  # measured inputs that are compared with each other
 
 Pairs = dict[tuple[int, int], float]
 
@@ -137,7 +139,7 @@ def _from_matrix(given: Any, names: list[str]) -> Pairs:
     return {(columns[i], columns[k]): float(matrix[i, k]) for i, k in np.argwhere(np.triu(matrix, 1))}
 
 
-def estimated(points: Array, columns: list[int]) -> Copula | None:
+def estimated(points: Array, columns: list[int], significance: float = SIGNIFICANCE) -> Copula | None:
     """A copula from the normal scores of these columns' ranks.
 
     Each pair gets a t test with Bonferroni's correction. Sets that no significant pair links are independent.
@@ -151,7 +153,7 @@ def estimated(points: Array, columns: list[int]) -> Copula | None:
         return None
     scores = np.column_stack([_mean_scores(points[:, j]) for j in columns])
     spread, matrix = scores.std(axis=0), np.corrcoef(scores.T)
-    t = stdtrit(len(points) - 2, SIGNIFICANCE / (len(columns) * (len(columns) - 1)))
+    t = stdtrit(len(points) - 2, significance / (len(columns) * (len(columns) - 1)))
     labels = connected_components(np.abs(matrix) > -t / np.sqrt(len(points) - 2 + t**2))[1]
     # To first order, ties shrink a correlation by the standard deviations of the scores. This undoes that.
     matrix, pairs = np.clip(matrix / np.outer(spread, spread), -1, 1), {}
@@ -163,6 +165,23 @@ def estimated(points: Array, columns: list[int]) -> Copula | None:
         for i, k in zip(*np.triu_indices(len(group), 1), strict=True):
             pairs[columns[group[i]], columns[group[k]]] = round(float(rows[i] @ rows[k]), 6)
     return Copula.of(pairs)
+
+
+def linked_measurements(entries: Mapping[str, Any]) -> dict[tuple[str, str], float]:
+    """The correlations among `Empirical` inputs of one length, other than sorted or shared ones."""
+    alike: dict[int, dict[str, Array]] = {}
+    for name, one in entries.items():
+        if isinstance(one, Empirical) and len(set(np.sign(np.diff(one.rows))) - {0}) > 1:
+            own = alike.setdefault(len(one.rows), {})
+            if len(own) < MOST_LINKED and not any(np.array_equal(one.rows, x, True) for x in own.values()):
+                own[name] = one.rows
+    found: dict[tuple[str, str], float] = {}
+    for own in (own for own in alike.values() if len(own) > 1):
+        names, copula = list(own), estimated(np.column_stack(list(own.values())), list(range(len(own))), 1e-3)
+        found |= {
+            (names[i], names[k]): r for (i, k), r in (copula.pairs.items() if copula else ()) if abs(r) > 0.2
+        }
+    return found
 
 
 def _mean_scores(x: Array) -> Array:

@@ -17,7 +17,7 @@ from dsht.basis.description import agree, describe, restore
 from dsht.basis.marginal import Marginal, is_distribution
 from dsht.basis.polynomials import as_default, is_default
 from dsht.errors import finite_number, listing, suggestion, whole_number
-from dsht.inputs.correlated import Correlated, estimated, named_entries
+from dsht.inputs.correlated import Correlated, estimated, linked_measurements, named_entries
 from dsht.inputs.random_field import RandomField
 
 MAX_INPUTS = 10_000
@@ -36,6 +36,9 @@ class Inputs:
     bases: Product
     named: bool = True
     fields: dict[str, RandomField] = field(default_factory=dict)
+    linked: dict[tuple[str, str], float] = field(
+        default_factory=dict
+    )  # measured inputs, correlated row by row
 
     @classmethod
     def declared(
@@ -80,7 +83,7 @@ class Inputs:
         whole_number("the number of inputs and modes", len(names), most=MAX_INPUTS)
         for name in (name for name, count in Counter(names).items() if count > 1):
             raise ValueError(f"{name!r} is the name of both an input and a random field's mode")
-        return cls(tuple(names), Product(bases), named, fields)
+        return cls(tuple(names), Product(bases), named, fields, linked_measurements(entries))
 
     @classmethod
     def of_runs(cls, inputs: Any, sizes: tuple[int, int], points: Any) -> "Inputs":
@@ -124,6 +127,14 @@ class Inputs:
         """The correlations that are not 0, by pair of names."""
         pairs = self.bases.copula.pairs if self.bases.copula else {}
         return {(self.names[i], self.names[k]): value for (i, k), value in pairs.items()}
+
+    @property
+    def warnings(self) -> list[str]:
+        lines = [f"{a}.{b} = {r:.2f}" for (a, b), r in self.linked.items() if (a, b) not in self.correlation]
+        return [
+            "some measured inputs are correlated row by row, but are drawn independently. If their rows "
+            f"belong together, declare that under [correlation], or with Correlated: {listing(lines, 10)}"
+        ] * bool(lines)
 
     @classmethod
     def restore(cls, description: dict[str, Any], fields: dict[str, RandomField] | None = None) -> "Inputs":

@@ -138,6 +138,8 @@ class Model(ABC):
     gradients: bool = False  # whether runs are asked for derivatives too; no part of the fingerprint
     output_names: tuple[str, ...] = ()  # if they are known before any run
     cores: int = 1  # of a worker, for each run
+    gpus: int = 0  # on each of a run's nodes
+    nodes: int = 1
     shares_state: bool = False  # whether concurrent runs are threads that share Python variables
     certain: bool = True  # whether a changed fingerprint is an error, and not only a warning
 
@@ -166,6 +168,10 @@ class Model(ABC):
         Raises LookupError if no folder was kept for this store, run and point.
         """
         raise LookupError(run)
+
+    def at_once(self, threads: int) -> int:
+        """How many runs fit on this machine's worker of so many threads."""
+        return max(1, threads // self.cores)
 
     def rank_cores(self) -> int | None:
         """The cores of each rank, if a run is an MPI program of several."""

@@ -23,7 +23,6 @@ from dsht.store.header import UNKNOWN
 from dsht.surrogate import Outputs
 
 SYNC_SECONDS = 1.0  # of model time, from which runs are worth an fsync; by judgement
-_UPLOAD_PAUSE = 0.05  # seconds: quicker runs share an upload; by judgement
 _LINE = re.compile(rb"(?:^|\n)([0-9a-f]{8}) (\{.*)")
 
 
@@ -205,4 +204,4 @@ class JournalFile:
         if self.stored < self._appended and not isinstance(self._storage, Folder):
             with self._storage.writing():
                 self._storage.write(self._path, bytes(self._contents))
-            self.stored, self._next_upload = self._appended, time.monotonic() + _UPLOAD_PAUSE
+            self.stored, self._next_upload = self._appended, time.monotonic() + self._storage.upload_pause

@@ -194,7 +194,11 @@ def mismatch(given: Output | Outputs, usual: Output | Outputs | None) -> str:
         size = "" if given.shape == usual.shape else f": it gave {given}, and they gave {usual}"
         return f"{given.name} is on another mesh than in the other runs{size}. {SAME_MESH}"
     has_axis = isinstance(given, Output) and given.axis
-    advice = "; interpolate curves to one axis, in an output rule with `at`" if has_axis else ""
+    advice = (
+        "; interpolate curves to one axis, with numpy.interp in a function or `at` in an output rule"
+        if has_axis
+        else ""
+    )
     return f"wrong shape: the model gave {given}, but other runs gave {usual}{advice}"
 
 

@@ -33,4 +33,4 @@ def read_measurements(path: Path, column: str | int | None = None, **options: An
         raise ValueError(f"{path}: column {table.title(found)} holds no number")
     if missing.any():
         note(f"{path}: no finite value for {table.title(found)} in {table.where(missing)}, which is left out")
-    return values[~missing]
+    return np.where(missing, np.nan, values)

@@ -12,15 +12,11 @@ from dsht.basis import Array, Choice
 from dsht.errors import listing
 from dsht.inputs import Inputs
 from dsht.inputs.declared import coordinate_names
+from dsht.tables.bounds import clip_rounded
 from dsht.tables.labels import observed_choice
 from dsht.tables.names import ColumnNames, split_label
-from dsht.tables.numbers import last_digit
 from dsht.tables.table import Table
 from dsht.tables.text import note
-
-# How far rounding may put a value past a bound, as a share of the range, by judgement. The larger limit holds
-# if the whole column is printed coarsely. It accepts 1.6 for π/2, but not 2 for 1.5.
-MAX_OVERSHOOT, MAX_COARSE_OVERSHOOT = 1e-3, 0.05
 
 
 @dataclass(frozen=True)
@@ -211,16 +207,7 @@ def read_points(table: Table, columns: Mapping[str, int], inputs: Inputs | None 
 def _clip_rounded(
     table: Table, column: int, values: Array, outside: Array, support: tuple[float, float]
 ) -> None:
-    """Set to the bound those `values` that equal it to their printed digits, as -3.1416 equals -π."""
-    bound = np.clip(values, *support)
-    digits = np.array(list(map(last_digit, table.cells[:, column].tolist(), values)))
-    gap, width = np.abs(values - bound), support[1] - support[0]
-    # In a column with four decimals, 2 means 2.0000. So the column's finest digit decides what is coarse.
-    is_coarse = gap <= digits[digits > 0].min(initial=np.inf) / 2
-    scale = width if 0 < width < np.inf else np.abs(bound)
-    largest = np.where(is_coarse, MAX_COARSE_OVERSHOOT, MAX_OVERSHOOT) * scale
-    if (moved := outside & (gap <= np.minimum(digits / 2, largest))).any():
-        values[moved] = bound[moved]
+    if (moved := clip_rounded(table.cells[:, column].tolist(), values, outside, support)).any():
         note(
             f"{table.source}, column {table.title(column)}: in {table.where(moved)}, "
             "a bound is met within the printed digits, and is taken as met exactly"

@@ -7,6 +7,7 @@ import pytest
 
 from dsht import ClusterError
 from dsht.clusters.queues import BatchQueue, JobRequest
+from dsht.clusters.resources import Needs
 
 COMMANDS = {
     "slurm": ("sbatch", "squeue", "scancel"),
@@ -106,5 +107,29 @@ def test_the_users_settings_change_no_answer(queue, monkeypatch):
     ],
 )
 def test_ranks_are_tasks(queue, tmp_path, kind, rank_cores, lines):
-    submitted(queue(kind, "echo 101", rank_cores=rank_cores))
+    submitted(queue(kind, "echo 101", needs=Needs(8, rank_cores)))
     assert "\n".join(lines) in (tmp_path / "job.sh").read_text()
+
+
+@pytest.mark.parametrize(
+    ("kind", "request_", "present", "absent"),
+    [
+        ("slurm", {"needs": Needs(4, gpus=1)}, "--gres=gpu:2\n", "-N"),
+        ("slurm", {"needs": Needs(8, 2, nodes=2)}, "-N 2\n#SBATCH -n 4\n#SBATCH --cpus-per-task=2", "-n 1\n"),
+        ("slurm", {"directives": ("-N 2", "--ntasks-per-node=4")}, "-N 2", "-n 1"),
+        ("slurm", {"directives": ("--mem-per-cpu=500M",)}, "-n 1", "--mem="),
+        ("slurm", {"needs": Needs(8, 1), "options": {"job_directives_skip": ["--mem"]}}, "-n 8", "--mem"),
+        ("slurm", {"needs": Needs(8, 2), "options": {"job_cpu": 16}}, "-n 8", "-n 1\n"),
+        ("pbs", {"needs": Needs(8, 1, 1, 2)}, "select=2:ncpus=4:mpiprocs=4:ngpus=1:mem=", "select=1"),
+    ],
+)
+def test_a_header_asks_for_what_a_run_needs(queue, tmp_path, kind, request_, present, absent):
+    submitted(queue(kind, "echo 101", **request_))
+    header = "".join(line for line in (tmp_path / "job.sh").read_text().splitlines(True) if line[0] == "#")
+    assert present in header and absent not in header
+
+
+@pytest.mark.parametrize("directive", ["--gres=gpu:1", "--gres=gpu:a100:1", "--gpus-per-node=1", "-G 1"])
+def test_too_few_gpus_are_refused(queue, directive):
+    with pytest.raises(ValueError, match="gpus = 2, but the directives give a job only 1"):
+        queue("slurm", "echo 101", needs=Needs(8, gpus=2), directives=(directive,))

@@ -19,7 +19,7 @@ from distributed import Client, LocalCluster, wait
 from planted import Planted
 
 import dsht
-from dsht.graph.feeder import _gathered
+from dsht.graph.internals import gathered
 
 pytestmark = pytest.mark.slow
 
@@ -156,7 +156,7 @@ def test_a_cancelled_fetch_does_not_spoil_the_next(client):
     wait(futures)
 
     async def fetch_twice():
-        first = asyncio.ensure_future(_gathered(client, futures))
+        first = asyncio.ensure_future(gathered(client, futures))
         while not (client._gather_future or first.done()):
             await asyncio.sleep(0)
         client._gather_future.cancel()  # as cancelling `first` does at this moment

@@ -66,6 +66,7 @@ def gradients(text: str, responses: Sequence[str], variables: Sequence[str]) -> 
 def results(text: str, responses: Sequence[str]) -> dict[str, float | ValueError]:
     """Each response's value, or why it has none. Values stand in order, each with or without a label.
 
+    The responses come in the order of the file, which is also that of their gradients.
     Raises ValueError if it is not clear which value belongs to which response.
     """
     if text.lstrip().lower().startswith("fail"):
@@ -88,7 +89,8 @@ def results(text: str, responses: Sequence[str]) -> dict[str, float | ValueError
                     labels[len(values) - 1] = word
     by_label = {label: values[k] for k, label in labels.items() if label in responses}
     if values and len(by_label) == len(values):
-        return {name: by_label.get(name, ValueError(f"it holds no value for {name!r}")) for name in responses}
+        lacking = (name for name in responses if name not in by_label)
+        return by_label | {name: ValueError(f"it holds no value for {name!r}") for name in lacking}
     if len(values) != len(responses):
         raise ValueError(f"it holds {len(values)} values, but outputs names {len(responses)}")
     return dict(zip(responses, values, strict=True))

@@ -117,7 +117,8 @@ class Decoder:
         text = file.text
         if self.responses:
             found = dakota.results(text, self.responses)
-            return found | dakota.gradients(text, self.responses, self.variables) if self.variables else found
+            gradients = dakota.gradients(text, list(found), self.variables) if self.variables else {}
+            return {name: found[name] for name in self.responses} | gradients
         return read_whole(rule.file, text) if isinstance(self.rules, str) else rule.read(file)
 
 

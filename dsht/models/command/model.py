@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import os
+import socket
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack, suppress
 from dataclasses import replace
@@ -19,6 +20,7 @@ from dsht.models.command import folders
 from dsht.models.command import post as post_files
 from dsht.models.command.deck import Deck, as_command, as_words, is_script, is_script_template
 from dsht.models.command.decoder import Decoder, non_finite
+from dsht.models.command.devices import reserve_gpus, visible_gpus
 from dsht.models.command.mpi import MpiLaunch
 from dsht.models.command.number_format import as_number_format, check_rounding
 from dsht.models.command.templates import Template
@@ -55,6 +57,7 @@ class Command(Model):
     A run may take `timeout` seconds and `cores` of a worker's cores. Its folder is removed afterwards,
     unless it failed or `keep` is set. An MPI program shares those cores out among its `ranks`, which need
     to be given only if neither the command nor its scripts show a launcher such as `mpirun -n {{ cores }}`.
+    Those cores may be spread over several `nodes`. On each, a run has `gpus` to itself.
     """
 
     _setting: Setting | None = None  # these six are set in the copy that `prepare` makes
@@ -78,12 +81,16 @@ class Command(Model):
         number_format: str | None = None,
         post: Sequence[File] | File | None = None,
         ranks: int | None = None,
+        gpus: int = 0,
+        nodes: int = 1,
     ) -> None:
         self.command = as_command("command", command, '["./solver", "in.txt"]')
         self.post = () if post is None else as_command("post", post, '["python", "extract.py"]')
         self.templates, self.files = as_words("templates", templates), as_words("files", files)
         self.dakota, self.keep = as_flag("dakota", dakota), as_flag("keep", keep)
         self.timeout, self.cores = as_timeout(timeout), whole_number("cores", cores)
+        self.gpus, self.nodes = whole_number("gpus", gpus, 0), whole_number("nodes", nodes)
+        self.cores = max(self.cores, self.nodes)
         self.ranks = None if ranks is None else whole_number("ranks", ranks)
         if self.ranks and self.ranks > self.cores:
             raise ValueError(f"cores ({self.cores}) must be at least the {self.ranks} ranks")
@@ -163,11 +170,34 @@ class Command(Model):
         if (setting := self._setting) is None:
             raise TypeError("a Command is not called directly: give it to dsht.learn")
         try:
-            return self._pool.retry_if_preempted(lambda: self._attempt(setting, run, setting.values(x)))
+            with ExitStack() as stack:
+                share = self._share(stack)
+                return self._pool.retry_if_preempted(
+                    lambda: self._attempt(setting, run, setting.values(x), share)
+                )
         except OSError as error:
             raise Unavailable(
                 f"the folder of run {run} in {setting.folder} cannot be used: {error}"
             ) from error
+
+    def at_once(self, threads: int) -> int:
+        by_gpus = len(visible_gpus()) // self.gpus if self.gpus else threads
+        return max(1, min(super().at_once(threads), by_gpus))
+
+    def _share(self, stack: ExitStack) -> dict[str, str]:
+        """The environment that gives a run its GPUs. It waits for them, before its time starts to count."""
+        if (nodes := int(os.environ.get("SLURM_JOB_NUM_NODES", self.nodes))) < self.nodes:
+            raise Unavailable(f"a run needs nodes = {self.nodes}, but this job has {nodes}")
+        if not self.gpus:
+            return {}
+        if (count := len(visible_gpus())) < self.gpus:
+            raise Unavailable(
+                f"a run needs gpus = {self.gpus}, but {socket.gethostname()} offers {count}; ask the batch "
+                "system for more, or list them in CUDA_VISIBLE_DEVICES"
+            )
+        while not (own := reserve_gpus(self.gpus, stack)):
+            self._pool.pause(0.05)
+        return {"CUDA_VISIBLE_DEVICES": ",".join(own)}
 
     def fingerprint(self) -> dict[str, str]:
         deck, post_deck = (self._deck, self._post_deck) if self._setting else self._read_decks(None)
@@ -226,7 +256,7 @@ class Command(Model):
             with suppress(OSError):  # the deck reports a file that cannot be read
                 if is_script(path) or (word in self.templates and is_script_template(path)):
                     scripts.append(path)
-        return MpiLaunch.of(self.command, scripts, self.cores, self.ranks)
+        return MpiLaunch.of(self.command, scripts, self.cores, self.ranks, self.gpus, self.nodes)
 
     def _read_decks(self, setting: Setting | None) -> tuple[Deck, Deck | None]:
         """The decks of the solver and of `post`. A script that only `post` names is not in the solver's."""
@@ -243,10 +273,14 @@ class Command(Model):
         return deck, Deck(self.post, (), (), self._home, deck.names, self.dakota) if self.post else None
 
     def _execute(
-        self, arguments: list[str], folder: Path, logs: tuple[str, str], launch: MpiLaunch | None = None
+        self, arguments: list[str], folder: Path, logs: tuple[str, str], share: dict[str, str] | None = None
     ) -> tuple[Exit, str]:
-        """Run a program under supervision. Returns how it ended, also in words for a message."""
-        environment = dakota_files.environment(folder, self._home) if self.dakota else {}
+        """Run a program under supervision. Returns how it ended, also in words for a message.
+
+        Only the solver has a `share` of the machine.
+        """
+        environment = (dakota_files.environment(folder, self._home) if self.dakota else {}) | (share or {})
+        launch = None if share is None else self._launch
         spec = ProcessSpec(tuple(arguments), str(folder), environment, logs=logs)
         with ExitStack() as stack:
             spec = stack.enter_context(launch.placed(spec)) if launch else spec
@@ -319,7 +353,7 @@ class Command(Model):
                     return folder
         return None
 
-    def _attempt(self, setting: Setting, run: int, values: dict[str, float]) -> Any:
+    def _attempt(self, setting: Setting, run: int, values: dict[str, float], share: dict[str, str]) -> Any:
         arguments, texts = self._render(values, run)
         solver = digest(repr(sorted((self._deck.fingerprint | {"": self.number_format or ""}).items())))
         resumed = folders.resume(setting, run, values, solver) if self._post_deck else None
@@ -329,7 +363,7 @@ class Command(Model):
             if not resumed:
                 self._deck.write(folder, texts)
                 _write_fields(folder, setting, values)
-                end, how = self._execute(arguments, folder, (STDOUT, STDERR), self._launch)
+                end, how = self._execute(arguments, folder, (STDOUT, STDERR), share)
             # Dakota ignores a driver's exit status.
             finished = not end.timed_out and (end.status == 0 or (self.dakota and end.status > 0))
             if finished and self._post_deck:

@@ -6,22 +6,24 @@ the machine's first cores; and the first `srun` would take the whole job, while 
 
 import os
 import re
-import socket
-import sys
 import tempfile
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+from dsht.models.command.devices import reserve_cores
 from dsht.models.command.templates import Template
 from dsht.models.processes.pool import thread_limits
 from dsht.models.processes.supervisor import ProcessSpec
 
 _SEARCHED_BYTES = 200_000  # at the start of a script; set by judgement
+_WITH_PATH = r"[feoiD]|\w+file|wd(?:ir)?|chdir|output(?:-filename)?|error|input|path|prefix|app|rf|tune"
 _LAUNCHER = re.compile(
     r"(?<![\w-])(?P<name>mpirun|mpiexec|orterun|prterun|srun|aprun|ibrun)(?:\.(?:openmpi|mpich|hydra))?}?"
-    r"(?= |$)(?P<options>(?: +(?:--?g?mca +\S+ +\S+|-\S+(?: +[^-./\s]\S*)?))*)",
+    r"(?= |$)(?P<options>(?: +(?:--?(?:\w*mca|g?env) +\S+ +[^-\s]\S*"  # options with two values,
+    r"|-\S+ +[./]\S*(?=(?: +-\S+(?: +[^-\s]\S*)?)* +-np )"  # with a path, if a count of ranks follows,
+    rf"|--?(?-i:{_WITH_PATH}) +\S+|-\S+(?: +[^-./\s]\S*)?))*)",  # with a path by their name, and the others
     re.IGNORECASE | re.MULTILINE,
 )
 _COUNT = re.compile(r" (?:--?np?|--ntasks(?:-per-node)?)(?:[ =]+|(?=[\d$]))(\S+)")
@@ -45,18 +47,26 @@ class MpiLaunch:
     ranks: int
     cores: int
     user_binds_ranks: bool = False
+    gpus: int = 0
+    nodes: int = 1
 
     @classmethod
     def of(
-        cls, command: Iterable[str], scripts: Iterable[Path], cores: int, ranks: int | None
+        cls,
+        command: Iterable[str],
+        scripts: Iterable[Path],
+        cores: int,
+        ranks: int | None,
+        gpus: int = 0,
+        nodes: int = 1,
     ) -> "MpiLaunch | None":
         """From the launchers in the command line, or else in the scripts. None if there is no sign of MPI."""
         calls = _launchers(" ".join(command), cores)
         calls = calls or [call for script in scripts for call in _launchers(_code(script), cores)]
-        if not calls and ranks is None:
+        if not calls and ranks is None and nodes == 1:
             return None
-        ranks = ranks or max(_rank_count(call, cores) for call in calls)
-        return cls(ranks, cores, any(_PLACEMENT.search(call["options"]) for call in calls))
+        ranks = ranks or max([nodes, *(_rank_count(call, cores) for call in calls)])
+        return cls(ranks, cores, any(_PLACEMENT.search(call["options"]) for call in calls), gpus, nodes)
 
     @property
     def is_shared_out(self) -> bool:
@@ -80,16 +90,31 @@ class MpiLaunch:
             defaults = {"OMPI_MCA_orte_tmpdir_base": scratch} | ({} if user_binds else _UNBOUND)
             variables = {name: value for name, value in defaults.items() if name not in os.environ}
             if self.is_shared_out:
-                variables |= thread_limits(self.threads) | self._slurm_step()
-            cores = _reserve_cores(self.cores, stack) if self.is_shared_out and not user_binds else ()
+                variables |= thread_limits(self.threads)
+            if self.is_shared_out or (self.gpus and self.ranks == 1):
+                variables |= self._slurm_step()
+            is_bound = self.is_shared_out and self.nodes == 1 and not user_binds
+            cores = reserve_cores(self.cores, stack) if is_bound else ()
             yield replace(spec, environment=spec.environment | variables, cores=cores, scratch=scratch)
 
     def _slurm_step(self) -> dict[str, str]:
-        """Inside a job: a step takes only its ranks' cores, and shares the job's memory."""
+        """Inside a job: a step takes only its ranks' cores and its GPUs, and shares the job's memory."""
         if "SLURM_JOB_ID" not in os.environ:
             return {}
         step = {"SLURM_EXACT": "1", "SLURM_NTASKS": str(self.ranks), "SLURM_NPROCS": str(self.ranks)}
         step |= dict.fromkeys(("SRUN_CPUS_PER_TASK", "SLURM_CPUS_PER_TASK"), str(self.threads))
+        if tres := os.environ.get(
+            "SLURM_TRES_PER_TASK"
+        ):  # from Slurm 23.11 on, `srun` dies if the two differ
+            step["SLURM_TRES_PER_TASK"] = re.sub(r"\b(cpu[:=])\d+", rf"\g<1>{self.threads}", tres)
+        if self.gpus:
+            counts = {"SLURM_GPUS": self.gpus * self.nodes, "SLURM_GPUS_PER_NODE": self.gpus}
+            own = {
+                name: re.sub(r"\d+$", str(n), os.environ[name])
+                for name, n in counts.items()
+                if name in os.environ
+            }
+            step |= own or {"SLURM_GRES": f"gpu:{self.gpus}"}
         if "SLURM_MEM_PER_NODE" in os.environ:
             step["SLURM_MEM_PER_NODE"] = "0"
         if os.environ.get("SLURM_JOB_NUM_NODES") == "1":
@@ -122,23 +147,3 @@ def _rank_count(call: re.Match[str], cores: int) -> int:
     if not (given := _COUNT.search(call["options"])):
         return 1 if call["name"].lower() == "srun" else cores
     return (int(given[1]) if given[1].isdecimal() else 0) or cores
-
-
-def _reserve_cores(count: int, stack: ExitStack) -> tuple[int, ...]:
-    """Cores that no other run on this machine has, until `stack` closes. Empty, if too few are free.
-
-    A reservation is a name in Linux's abstract namespace for sockets. All workers see it, and it ends with
-    its process. Nothing listens there.
-    """
-    if sys.platform != "linux":
-        return ()
-    cores: list[int] = []
-    with ExitStack() as claims:
-        for core in sorted(os.sched_getaffinity(0)):
-            with suppress(OSError):
-                claims.enter_context(socket.socket(socket.AF_UNIX)).bind(f"\0dsht-core-{core}")
-                cores.append(core)
-            if len(cores) == count:
-                stack.push(claims.pop_all())
-                return tuple(cores)
-    return ()

@@ -122,6 +122,10 @@ class ProcessPool:
         self._refuse_if_stopped()
         raise Unavailable(f"the model's processes on {socket.gethostname()} keep being ended from outside")
 
+    def pause(self, seconds: float) -> None:
+        self._stopped.wait(seconds)
+        self._refuse_if_stopped()
+
     def stop(self) -> None:
         self._stopped.set()
         with self._lock:

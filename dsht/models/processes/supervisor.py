@@ -29,8 +29,11 @@ STDOUT, STDERR = "stdout.log", "stderr.log"
 _GRACE = 1.0  # from SIGTERM to SIGKILL, for mpirun to end its ranks or a solver to return a licence
 _KILL_WAIT = 10.0  # for killed processes to disappear
 _SIGNAL_SPREAD = 0.5  # between a batch system's signals to the solver and to its supervisor
-_STOP_SIGNALS = (signal.SIGTERM, signal.SIGINT, signal.SIGHUP)
-_STOP_STATUSES = {status for n in (*_STOP_SIGNALS, signal.SIGKILL) for status in (-n, 128 + n)}
+# Windows lacks some, and has to import this module all the same.
+_STOP_SIGNALS = tuple(
+    getattr(signal, name) for name in ("SIGTERM", "SIGINT", "SIGHUP") if hasattr(signal, name)
+)
+_STOP_STATUSES = {status for n in (*_STOP_SIGNALS, getattr(signal, "SIGKILL", 9)) for status in (-n, 128 + n)}
 _PR_SET_PDEATHSIG, _PR_SET_CHILD_SUBREAPER = 1, 36
 
 

@@ -16,6 +16,7 @@ from dsht.basis import Array
 from dsht.mesh import LabelledGrid, OnMesh
 from dsht.mesh.formats import choose, read_arrays, read_mesh
 from dsht.models.readers.cells import position
+from dsht.models.readers.curves import reduced
 from dsht.models.readers.rules import Rule
 from dsht.surrogate import Axis
 from dsht.surrogate.reduced import REDUCTIONS
@@ -63,6 +64,9 @@ def _output(found: Any, rule: Rule, folder: Path) -> Any:
         if values.ndim < 2 or isinstance(mesh, LabelledGrid):
             raise ValueError(f"column picks a component, but the array of shape {values.shape} has none")
         values = values[..., position(rule.column, values.shape[-1], "column")]
+    if rule.reduce and rule.reduce not in REDUCTIONS:
+        gap = {"sum": 0, "argmax": -1e308, "argmin": 1e308}[rule.reduce]
+        return reduced(np.where(np.isnan(values), gap, values.real).ravel().tolist(), rule.reduce)
     if rule.reduce:
         known = values[~np.isnan(values)]
         return float(REDUCTIONS[rule.reduce](known[None].real)[0]) if len(known) else np.nan

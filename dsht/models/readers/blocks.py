@@ -1,14 +1,18 @@
 """Blocks of numbers in what a solver prints: where one starts, what interrupts it, and where it ends."""
 
 import re
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
 from itertools import pairwise
+from typing import TypeVar
 
 from dsht.models.readers.cells import Cells
 from dsht.models.readers.free_text import describe_contents
+from dsht.models.readers.interruptions import after_text, words_of
 from dsht.models.readers.printed_lines import PrintedLine, lines_from
 from dsht.tables.numbers import is_literal, refuse_decimal_comma
+
+T = TypeVar("T")
 
 _MAX_HEADINGS = 20  # lines of text between a label and its rows; set by judgement
 _REMARK = re.compile(r"\W*(?:warning|note|info)\b", re.I)
@@ -19,6 +23,9 @@ class NumberBlock:
     labels: set[int]  # where each line with the label ends; empty if there is no label
     headings: list[PrintedLine] = field(default_factory=list)  # the label's line comes first
     rows: list[PrintedLine] = field(default_factory=list)
+    doubts: list[tuple[PrintedLine, list[PrintedLine]]] = field(
+        default_factory=list
+    )  # text, and rows after it
     _is_ordered: bool = True  # whether the first column never falls
     _is_spaced: bool = True  # whether no two rows are adjacent
 
@@ -38,10 +45,14 @@ class NumberBlock:
         for row in self.rows:
             row.refuse_fragments()
         headers.sort(key=lambda line: any(cell.startswith(("(", "[")) for cell in line.cells))  # units last
-        return Cells([row.cells for row in self.rows], [line.cells for line in headers])
+        rows = [row.cells for row in self.rows]
+        if is_csv and len(set(map(len, rows))) > 1:  # a last comma stands before a blank cell
+            rows = [row.cells + [""] * row.text.rstrip().endswith((",", ";")) for row in self.rows]
+        return Cells(rows, [line.cells for line in headers])
 
     def gather(self, lines: Iterator[PrintedLine]) -> "NumberBlock":
         """Collect headings and rows from the lines, up to the end of the block."""
+        passed = list[PrintedLine]()
         for gap, rows in _row_groups(lines, self.labels):
             if not self.rows:
                 for line in (line for line in gap if line.cells):
@@ -52,10 +63,16 @@ class NumberBlock:
                 break
             elif len(self.rows) == 1 < len(rows) and gap and all(line.is_ruled_line for line in gap):
                 self.headings.append(self.rows.pop())  # a header of numbers, underlined
-            elif gap and all(map(self._is_damaged_row, gap)):
+            elif gap and not passed and all(map(self._is_damaged_row, gap)):
                 rows = gap + rows
-            elif not self._continues_with(gap, rows):
+            elif not rows[0].is_like(self.rows[-1]):  # another table, after which this one may go on
+                passed += gap + rows[:1]
+                if any(line.end in self.labels for line in gap):
+                    break
+                continue
+            elif not self._continues_with(passed + gap, rows):
                 break
+            passed = []
             keys = pairwise(row.key for row in (*self.rows[-1:], *rows))
             self._is_ordered &= all(a is not None and b is not None and a <= b for a, b in keys)
             self._is_spaced &= len(rows) == 1
@@ -70,7 +87,7 @@ class NumberBlock:
     def _is_next_title(self, line: PrintedLine) -> bool:
         """Whether a line is worded like the label's, which means that the label's own table is empty."""
         title = self.headings[0]
-        own, other = (set(re.findall(r"[^\W\d]{2,}", one.text)) for one in (title, line))
+        own, other = words_of(title), words_of(line)
         are_numbered = all(re.search(r"\b\d", one.text) for one in (title, line))
         is_similar = are_numbered and len(own & other) >= max(3, len(own) / 3)
         return is_similar or (line.end in self.labels and own == other)
@@ -78,8 +95,6 @@ class NumberBlock:
     def _continues_with(self, gap: list[PrintedLine], rows: list[PrintedLine]) -> bool:
         """Whether the rows after a gap belong to the block. In the next step, the first column restarts."""
         first, last, new = self.rows[0], self.rows[-1], rows[0]
-        if not new.is_like(last):
-            return False
         rises = self._is_ordered and last.key is not None and new.key is not None and new.key >= last.key
         is_counted = self._is_ordered and all(row.cells[0].isdigit() for row in (first, last, new))
         restarts = first.cells[0] != last.cells[0] and (
@@ -99,7 +114,33 @@ class NumberBlock:
             return False  # a total below the table's last ruled line
         if all(line.cells in known or self._is_remark(line) for line in texts):
             return not restarts
-        return is_next_page and (texts[-1].cells in known or texts[-1].breaks_page)
+        if is_next_page and (texts[-1].cells in known or texts[-1].breaks_page):
+            return True
+        if restarts and not (
+            is_counted and new.cells[0] != first.cells[0] and new.cells[0] in self._recent_keys
+        ):
+            return False
+        if self.labels and any(map(self._is_next_title, texts)):
+            return False
+        if (finding := after_text(self.headings, self.rows, texts, rows)) == "unclear":
+            self.doubts.append((texts[0], rows))
+        return finding == "goes on"
+
+    @property
+    def _recent_keys(self) -> list[str]:
+        """A solver that starts again from a checkpoint repeats some of them."""
+        return [row.cells[0] for row in self.rows[len(self.rows) // 2 :]]
+
+    def read(self, is_csv: bool, reader: Callable[[Cells], T]) -> T:
+        """Raises ValueError if the answer depends on whether the table goes on, and that is unclear."""
+        found = reader(self.cells(is_csv))
+        for text, rows in self.doubts:
+            if repr(found) != repr(reader(replace(self, rows=self.rows + rows).cells(is_csv))):
+                raise ValueError(
+                    f"the table may go on after the line {text.text.strip()[:60]!r}, or another may begin "
+                    "there; count the row from the top, or use regex"
+                )
+        return found
 
     def _is_remark(self, line: PrintedLine) -> bool:
         titles_are_comments = bool(self.labels) and self.headings[0].is_comment

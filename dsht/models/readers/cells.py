@@ -31,6 +31,11 @@ class Cells:
         index = self._column_index(column)
         return [self._number(row, index) for row in range(len(self.rows))]
 
+    def where_filled(self, column: int | str) -> "Cells":
+        """Without the rows in which this column is blank, unless all are."""
+        k = self._column_index(column)
+        return Cells([row for row in self.rows if list(row[k : k + 1]) != [""]] or self.rows, self.headers)
+
     def everything(self) -> list[float]:
         return [value for row in range(len(self.rows)) for value in self._numbers(row)]
 

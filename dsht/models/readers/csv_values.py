@@ -83,8 +83,15 @@ def parse(text: str, expected: Sequence[str]) -> "Table":
     return table if "," in text else replace(table, decimal=".")  # solvers print no thousands points
 
 
-def column_of(table: "Table", name: str | int) -> list[float]:
-    """A column's numbers. Blanks and stars, which a user's table may have for missing values, are errors."""
+def where_filled(table: "Table", name: str) -> "Table":
+    """Without the rows in which this column is blank, unless all are."""
+    if (column := table.find(name)) is None or (blank := table.cells[:, column] == "").all():
+        return table
+    return table.only(~blank)
+
+
+def column_of(table: "Table", name: str | int, only: int | None = None) -> list[float]:
+    """A column's numbers, or that of the row `only`. Blanks and stars there are errors."""
     if isinstance(name, int):
         column = position(name, len(table.labels), "column")
     elif (found := table.find(name)) is not None:
@@ -92,9 +99,10 @@ def column_of(table: "Table", name: str | int) -> list[float]:
     else:
         raise table.lacks([name])
     values: list[float] = table.numbers([column])[:, 0].tolist()
-    for row in (row for row, value in enumerate(values) if math.isnan(value)):
+    rows = range(len(values)) if only is None else [position(only, len(values), "row")]
+    for row in (row for row in rows if math.isnan(values[row])):
         try:
             values[row] = parse_number(table.cells[row, column])
         except ValueError as error:
             raise ValueError(f"{table.place(row, column)}: {error}") from None
-    return values
+    return [values[row] for row in rows]

@@ -2,7 +2,7 @@
 
 import math
 from bisect import bisect_right
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from itertools import pairwise
 
 REDUCTIONS: dict[str, Callable[[list[float]], float]] = {
@@ -11,6 +11,9 @@ REDUCTIONS: dict[str, Callable[[list[float]], float]] = {
     "absmax": lambda values: max(map(abs, values)),
     "mean": lambda values: math.fsum(value / len(values) for value in values),
     "rms": lambda values: math.hypot(*values) / math.sqrt(len(values)),
+    "sum": sum,
+    "argmax": lambda values: values.index(max(values)),
+    "argmin": lambda values: values.index(min(values)),
 }
 # An end of an axis that is printed with 7 digits, as is usual, may miss the true end by this share.
 _ROUNDING = 1e-6
@@ -29,9 +32,15 @@ class Curve(list[float]):
         return f"Curve({super().__repr__()}, {self.axis})"
 
 
-def reduced(values: list[float], how: str) -> float:
-    """NaN if any value is not finite, since `max` and `min` would hide a run that has diverged."""
-    return REDUCTIONS[how](values) if all(map(math.isfinite, values)) else math.nan
+def reduced(values: list[float], how: str, places: Sequence[float] | None = None) -> float:
+    """NaN if any value is not finite, since `max` and `min` would hide a run that has diverged.
+
+    An extreme's place is one of the `places`, and else counts from 1.
+    """
+    if not all(map(math.isfinite, values)):
+        return math.nan
+    found = REDUCTIONS[how](values)
+    return float((places or range(1, len(values) + 1))[int(found)]) if how.startswith("arg") else found
 
 
 def curve_along(

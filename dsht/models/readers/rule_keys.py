@@ -62,7 +62,7 @@ def _conflict(rule: Mapping[str, Any]) -> str | None:
         return "axis and the curve's values must be different columns"
     if "reduce" in rule and (is_cell or isinstance(rule.get("at"), float)):
         return "it reads a single number, so there is nothing to reduce"
-    if "reduce" in rule and "axis" in rule and "at" not in rule:
+    if "reduce" in rule and "axis" in rule and "at" not in rule and not rule["reduce"].startswith("arg"):
         return "reduce takes no account of axis; drop axis, or add at to reduce values at even steps"
     has_choice = "after" in rule or "*" in str(rule.get("file"))
     if "pick" in rule and not has_choice and (is_cell or "reduce" in rule or "axis" in rule):

@@ -134,7 +134,7 @@ class Rule:
             return self._reduce_or_pick([value for values in lists for value in values])
         else:
             below = self._picked(blocks.blocks_below(text, ends))
-            results = [self._in_cells(block.cells(_is_csv(self.file))) for block in below]
+            results = [block.read(_is_csv(self.file), self._in_cells) for block in below]
         if len(set(map(repr, results))) > 1:
             raise ValueError(
                 f'{label!r} stands {len(results)} times, with different values; say pick = "first" or "last"'
@@ -164,9 +164,11 @@ class Rule:
         return self._reduce_or_pick(_as_list(values)) if self.pick or self.reduce else values
 
     def _in_table(self, table: "Table", column: str) -> Any:
-        values = csv_values.column_of(table, column)
         if self.row is not None:
-            return values[position(self.row, len(values), "row")]
+            return csv_values.column_of(table, column, self.row)[0]
+        if self.reduce or self.pick or self.axis is not None:  # as of daily values among hourly rows
+            table = csv_values.where_filled(table, column)
+        values = csv_values.column_of(table, column)
         if self.axis is None:
             return self._reduce_or_pick(values)
         axis = csv_values.column_of(table, self.axis)
@@ -182,6 +184,7 @@ class Rule:
         elif self.row is not None:
             return cells.cell(self.row, self.column)
         else:
+            cells = cells.where_filled(self.column) if self.reduce or self.axis is not None else cells
             values = cells.column(self.column)
         if self.axis is not None:
             return self._curve(values, cells.name(self.axis), cells.column(self.axis))
@@ -189,7 +192,8 @@ class Rule:
 
     def _curve(self, values: list[float], name: str, axis: list[float]) -> Any:
         curve = curve_along(values, name, axis, self.at)
-        return reduced(_as_list(curve), self.reduce) if self.reduce else curve
+        places = self.at if isinstance(self.at, tuple) else axis
+        return reduced(_as_list(curve), self.reduce, places) if self.reduce else curve
 
     def _reduce_or_pick(self, values: list[float]) -> Any:
         """A list, reduced or picked from. With a label, `pick` has already chosen among its occurrences."""

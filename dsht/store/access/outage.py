@@ -13,6 +13,7 @@ T = TypeVar("T")
 LONGEST_OUTAGE = 3600  # seconds for which the driver waits; by judgement
 _DISK_FULL = {errno.ENOSPC, errno.EDQUOT, errno.EFBIG}
 _NETWORK = {  # how a mounted network file system fails
+    errno.EIO,
     errno.ESTALE,
     errno.ETIMEDOUT,
     errno.ENOTCONN,
@@ -43,6 +44,8 @@ def unwritable(address: str, error: OSError) -> UnwritableStoreError:
 
 def is_outage(error: Exception, is_remote: bool) -> bool:
     """Remote file systems have error types of their own, so any error counts unless known to be permanent."""
+    if getattr(error, "code", None) in (401, 403) or str(error).startswith("Forbidden: "):  # from gcsfs
+        return False
     if not isinstance(error, OSError):
         return is_remote and not isinstance(error, ValueError | TypeError | ImportError | MemoryError)
     if is_remote:

@@ -38,6 +38,7 @@ class Storage(ABC):
     is_persistent = True  # it outlives this process, and others can reach it
     timeout = _TIMEOUT  # of a request; the pauses between retries are proportional to it
     retry_loop: RetryLoop | None = None  # while a driver holds the store
+    upload_pause = 0.05  # seconds between writes of one file: quicker runs share an upload; by judgement
     _fails_fast = False
 
     def __getstate__(self) -> dict[str, Any]:
@@ -81,8 +82,9 @@ class Storage(ABC):
         try:
             return action()
         except Exception as error:
-            # On NFS, ESTALE means that another machine replaced the file while it was open.
-            if reopenings and isinstance(error, OSError) and error.errno == errno.ESTALE:
+            # On NFS, ESTALE means that another machine replaced the file while it was open. A soft mount
+            # gives EIO when its server is slow.
+            if reopenings and isinstance(error, OSError) and error.errno in (errno.ESTALE, errno.EIO):
                 return self._attempt(action, reopenings - 1)
             if is_outage(error, isinstance(self, Remote)):
                 why = " ".join(str(error).split()).rstrip(".") or "it does not answer"
@@ -225,7 +227,7 @@ def _replace(file: Path, contents: bytes) -> None:
 
 
 def _append(path: str, contents: bytes, sync: bool, create: int = os.O_CREAT) -> None:
-    file = os.open(path, os.O_WRONLY | os.O_APPEND | create, 0o666)
+    file = os.open(path, os.O_WRONLY | os.O_APPEND | getattr(os, "O_BINARY", 0) | create, 0o666)
     try:
         rest = memoryview(contents)
         while rest:
@@ -245,6 +247,13 @@ class Remote(Storage):
             raise ValueError(
                 f"a store's URL needs one protocol and a path, as in s3://bucket/name.zarr, not {url}"
             )
+        if (protocol := url.partition("://")[0].lower()) in ("sftp", "ssh"):
+            raise ValueError(
+                f"a store cannot be at {protocol}://, where a file is not replaced at once; use a folder, "
+                "which may be mounted, or an object store such as s3://"
+            )
+        if protocol in ("gs", "gcs"):
+            self.upload_pause = 1.0  # Google's limit for one object
         self.timeout, self._is_s3 = _timeout(), url.startswith(("s3://", "s3a://"))
         # With concurrency, s3fs asks for each file's size before it reads it. Ours are small.
         self._options = {"use_listings_cache": False} | ({"max_concurrency": 1} if self._is_s3 else {})
@@ -257,7 +266,12 @@ class Remote(Storage):
             s3fs = optional("s3fs", "s3")
             if not s3fs.S3FileSystem.async_impl:  # 0.4.2, which pip may choose beside boto3
                 raise ImportError(f"s3fs {s3fs.__version__} is too old: run `pip install 's3fs>=2024.12'`")
-        return url_to_fs(self.address, **self._options)
+        try:
+            return url_to_fs(self.address, **self._options)
+        except TypeError as error:
+            raise ValueError(
+                f"a store cannot be at {self.address.partition('://')[0]}:// ({error})"
+            ) from None
 
     def _time_limit(self, size: int | None) -> float | None:
         """Seconds for a request of up to `size` bytes. None leaves it to the file system's own retries."""

@@ -1,0 +1,76 @@
+"""Tables that solvers interrupt, leave blank, or follow with other tables."""
+
+import pytest
+
+from dsht.models.command import dakota
+from dsht.models.command.decoder import Decoder
+from dsht.models.readers.rules import Rule
+
+HEAD, TAIL = "History\ntime T\n1 300\n2 310\n", "3 320\n4 330\n"
+
+
+def read(text, **keys):
+    return Rule.of("y", keys).read(text)
+
+
+@pytest.mark.parametrize(
+    "between",
+    [
+        "Writing restart file now\n",
+        "checkpoint\n",
+        "*** step size reduced to 0.5 ***\n\n",
+        "\n Remeshing: 1200 elements\n smoothing done.\n",
+        "Newton iterations follow\nit res step\n1 1e-3 0.5\n2 1e-9 0.1\nconverged\n",
+        "license renewed until 12:00\ntime T\n",
+    ],
+)
+@pytest.mark.parametrize("label", [{"after": "History"}, {}], ids=["labelled", "alone"])
+def test_a_table_goes_on(between, label):
+    assert read(HEAD + between + TAIL, column=2, **label) == [300, 310, 320, 330]
+
+
+@pytest.mark.parametrize(
+    "after",
+    [
+        "Reactions\nnode F\n3 7\n4 8\n",
+        "Second case follows here\n1 7\n2 8\n",
+        "Total over all steps\n900 610\n",
+        "Energies of the model\nstep kinetic strain\n3 1 2\n",
+    ],
+)
+def test_another_table_is_no_part_of_it(after):
+    assert read(HEAD + after, after="History", column=2) == [300, 310]
+
+
+@pytest.mark.parametrize(
+    "text", [HEAD + "solver restarted\n" + TAIL, "History\nT\n310\n300\nsee log\n305\n301\n"]
+)
+def test_an_unclear_end_matters_only_if_it_changes_the_answer(text):
+    with pytest.raises(ValueError, match="may go on after the line"):
+        read(text, after="History", row=-1, column=-1)
+    assert read(text, after="History", row=1, column=-1) in (300, 310)
+
+
+@pytest.mark.parametrize("column", ["daily", 3])
+def test_blank_cells_of_a_sparse_column_are_passed_over(column):
+    text, rule = "t,u,daily\n1,5,\n2,6,20\n3,7,\n4,8,50\n", {"file": "o.csv", "column": column}
+    assert read(text, row=-1, **rule) == 50 and read(text, reduce="mean", **rule) == 35
+    with pytest.raises(ValueError, match="row"):
+        read(text, row=1, **rule)
+
+
+def test_sums_and_the_places_of_extremes():
+    text, rule = "t,u\n0.5,3\n1.5,9\n2.5,1\n", {"file": "o.csv", "column": "u"}
+    found = [read(text, reduce=how, axis="t", **rule) for how in ("argmax", "argmin")]
+    assert [*found, read(text, reduce="argmax", **rule), read(text, reduce="sum", **rule)] == [
+        1.5,
+        2.5,
+        2,
+        13,
+    ]
+
+
+def test_a_drivers_gradients_follow_its_labels(tmp_path):
+    (tmp_path / dakota.RESULTS).write_text("2 stress\n1 mass\n[ 20 ]\n[ 10 ]\n")
+    found, _ = Decoder(dakota.RESULTS, ("mass", "stress"), ("x",)).read(tmp_path)
+    assert found == {"mass": 1, "stress": 2, "dmass/dx": 10, "dstress/dx": 20}
