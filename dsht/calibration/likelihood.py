@@ -16,7 +16,7 @@ from dsht.surrogate import Parts
 from dsht.surrogate.scaling import LAST_BITS
 
 NEAREST = 20  # held-out runs
-ERROR_SPREAD = 0.6  # the prior std of the logarithm of that factor; see workflows/benchmarks/calibration.py
+ERROR_SPREAD = 0.6  # the prior std of the logarithm of that factor; by judgement
 USUAL_NOISE, NOISE_SPREAD = (
     0.1,
     2.3,

@@ -2,6 +2,7 @@
 
 import ssl
 from collections.abc import Callable
+from contextlib import suppress
 from functools import wraps
 from typing import Any
 
@@ -9,8 +10,8 @@ from typing import Any
 def retry_failed_tls_calls() -> None:
     """Try a TLS read or write again, once, before its connection counts as lost.
 
-    With Python 3.14 and OpenSSL 3.6, a failed write leaves its error in the thread's queue, and the next call
-    on any other socket reports it. Reporting clears the queue. A socket that is really broken fails twice.
+    With Python 3.14 and OpenSSL 3.6, a failed write leaves its error in the thread's queue, and later
+    calls on other sockets report it. So the queue is cleared first. A socket that is really broken fails twice.
     """
     from tornado.iostream import SSLIOStream
 
@@ -24,14 +25,22 @@ def _twice(method: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
     def call(stream: Any, buffer: Any) -> Any:
         try:
             return method(stream, buffer)
-        except OSError as error:
-            if isinstance(error, BlockingIOError | ssl.SSLError):
-                raise
-            return method(stream, buffer)
+        except OSError:
+            _clear_tls_errors()
+            try:
+                return method(stream, buffer)
+            finally:
+                _clear_tls_errors()
         finally:
             del buffer  # or a traceback would keep a view of it, and Tornado could not resize it
 
     return call
+
+
+def _clear_tls_errors() -> None:
+    """Python has no call for that, but does it on refusing a list of ciphers."""
+    with suppress(ssl.SSLError):
+        ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT).set_ciphers("none")
 
 
 def dask_setup(server: Any) -> None:

@@ -78,7 +78,7 @@ class _CleanupPlugin(SchedulerPlugin):
             self._task = asyncio.ensure_future(self._unregister(scheduler))
 
     async def _unregister(self, scheduler: Any) -> None:
-        with suppress(ValueError):  # the driver has done so already
+        with suppress(ValueError, OSError):  # the driver has done so already, or workers are leaving
             await scheduler.unregister_worker_plugin(None, self.name)
 
 

@@ -67,6 +67,16 @@ def accuracy():
         row(name, *(f"{error:.2g}" for error in (*errors, stated)), f"{long / short:.1f}")
 
 
+def peak():
+    heading("300 runs", "true error of the peak, fitted directly", "as the peak of the fitted field")
+    for name in ("pulse", "front", "hot spot"):
+        model, x = model_of(name, 2000), np.random.default_rng(0).uniform(-1, 1, (1300, 6))
+        values = np.array([model(point) for point in x])
+        true, direct = values.max(axis=1), dsht.fit(x[:300], values[:300].max(axis=1), INPUTS, quick=True)
+        both = direct, dsht.fit(x[:300], values[:300], INPUTS, quick=True).reduce("max")
+        row(name, *(f"{np.sqrt(np.mean((one(x) - true)[300:] ** 2)) / true.std():.2g}" for one in both))
+
+
 def campaign(name, runs, size, store):
     warnings.simplefilter("ignore", dsht.DshtWarning)
     own = dsht.Campaign(INPUTS, dsht.Scatter(runs), store)
