@@ -67,8 +67,6 @@ def span(interval: Any) -> str:
 
 def between(low: Any, high: Any) -> str:
     """An interval, rounded outwards to about two digits of its width."""
-    if np.iscomplexobj(low):
-        return f"within {abs(high - low) / 2:.2g}"
     if not 0 < high - low < np.inf:
         return "undefined" if np.isnan(low + high) else f"{number(low)} to {number(high)}"
     step = 10.0 ** np.floor(np.log10(max(high - low, 1e-9 * max(-low, high))) - 1)

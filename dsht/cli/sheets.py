@@ -114,7 +114,7 @@ def _axes(outputs: Outputs) -> dict[str, Any]:
     return {"axes": axes} if axes else {}
 
 
-def indices_sheet(series: Series, level: float | None) -> Sheet:
+def indices_sheet(series: Series, level: float | None = None) -> Sheet:
     """A row for each output and input."""
     columns, names, outputs = index_columns(series, level), series.sobol().names, parts_of(series).outputs
     table = np.stack(list(columns.values()), axis=-1).reshape(len(names), -1, len(columns))

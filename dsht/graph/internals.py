@@ -11,7 +11,7 @@ def retry_failed_tls_calls() -> None:
     """Try a TLS read or write again, once, before its connection counts as lost.
 
     With Python 3.14 and OpenSSL 3.6, a failed write leaves its error in the thread's queue, and later
-    calls on other sockets report it. So the queue is cleared first. A socket that is really broken fails twice.
+    calls on other sockets report it. So the queue is cleared first. A broken socket fails twice.
     """
     from tornado.iostream import SSLIOStream
 

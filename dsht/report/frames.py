@@ -49,10 +49,10 @@ def _sobol(pandas: Any, series: Series) -> Any:
 def _moments(pandas: Any, series: Series) -> Any:
     outputs = parts_of(series).outputs
     columns = {name: np.ravel(getattr(series, name)) for name in ("mean", "std", "variance", "error")}
-    for name, (low, high) in (("mean", series.mean_interval), ("std", series.std_interval)):
-        columns |= {f"{name}_low": np.ravel(low), f"{name}_high": np.ravel(high)}
+    names = [f"{name}_{end}" for name in ("mean", "std") for end in ("low", "high")]
+    ends = dict(zip(names, map(np.ravel, [*series.mean_interval, *series.std_interval]), strict=True))
     index = pandas.Index(outputs.labels, name="output")
-    return pandas.DataFrame(columns | _axes(outputs, columns), index, copy=True)
+    return pandas.DataFrame(columns | _axes(outputs, columns | ends) | ends, index, copy=True)
 
 
 def _coefficients(pandas: Any, series: Series) -> Any:

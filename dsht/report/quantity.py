@@ -63,13 +63,18 @@ class Quantity:
     @property
     def moment_intervals(self) -> list[str]:
         """Of the mean and the standard deviation, as text; for a field, the farthest that any reaches."""
-        pairs = zip(
-            (self.series.mean, self.series.std), moment_intervals(self.series, self.level), strict=True
+        (means, stds), mean, std = (
+            moment_intervals(self.series, self.level),
+            self.series.mean,
+            self.series.std,
         )
-        return [
-            f"within {np.nanmax(np.abs(ends - value)):.2g}" if self.is_field else between(*np.ravel(ends))
-            for value, ends in pairs
-        ]
+        reaches = [np.nanmax(np.abs(ends - value)) for ends, value in ((means, mean), (stds, std))]
+        texts = [f"+-{number(reach, 2)}" for reach in reaches]
+        return (
+            texts
+            if self.is_field or not reaches[1] > np.max(std) / 100
+            else [texts[0], between(*np.ravel(stds))]
+        )
 
     @property
     def interval_heading(self) -> str:

@@ -27,12 +27,8 @@ MOST_WARNINGS = 10
 
 def moments_table(found: list[Quantity], most: int, name_width: int) -> TextTable:
     """Several outputs also get their leading input, since not all of them get a table of indices."""
-    interval, rows, several = (
-        found[0].interval_heading,
-        [],
-        len(found) > 1 and found[0].parts.record.joint is None,
-    )
-    header = ["output", "mean", interval, "std", interval, "error", "terms"]
+    rows, several = [], len(found) > 1 and found[0].parts.record.joint is None
+    header = ["output", "mean", "interval", "std", "interval", "error", "terms"]
     for quantity in leading(found, most):
         size = " x ".join(f"{length:,}" for length in quantity.output.shape)
         label = shown(quantity.label, name_width) + (f" ({size} values)" if quantity.is_field else "")
@@ -41,7 +37,8 @@ def moments_table(found: list[Quantity], most: int, name_width: int) -> TextTabl
         rows.append([*row, _leading_input(quantity)] if several else row)
     if several:
         header.append(f"leading input ({'Shapley effect' if found[0].is_correlated else 'total index'})")
-    return TextTable("", header, rows, more(len(found) - len(rows), "output"))
+    title = f"Moments, with {found[0].interval_heading}s"
+    return TextTable(title, header, rows, more(len(found) - len(rows), "output"))
 
 
 def _leading_input(quantity: Quantity) -> str:

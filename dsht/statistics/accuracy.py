@@ -102,7 +102,7 @@ def accuracy_warnings(fitted: Fitted, outputs: Outputs, remedy: Callable[[str], 
                     f"above {USABLE} for ",
                     [name],
                     describe_entries(output, own, weak) if is_partly else f"{output.name} ({error:.2g})",
-                    f". Its predictions are rough, and its figures as good as their intervals; {advice}",
+                    f". Treat its predictions as rough, and heed the intervals of its figures; {advice}",
                 )
             if evidence:
                 advice = "let the model return values above zero, and fit the logarithm of those"

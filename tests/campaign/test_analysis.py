@@ -42,7 +42,9 @@ def test_a_campaigns_methods_show_their_options(method):
     own, whole = (set(inspect.signature(f).parameters) for f in (getattr(dsht.Campaign, method), dsht.learn))
     whole -= {"inputs", "design", "store", *(["client", "workers", "progress"] if method == "graph" else [])}
     assert own - {"self"} == (
-        {"client", "workers", "progress", "quick", "log", "coarse"} if method == "recover" else whole
+        {"client", "workers", "progress", "quick", "log", "coarse", "expand"}
+        if method == "recover"
+        else whole
     )
     with pytest.raises(TypeError, match=f"Campaign.{method}.. got an unexpected keyword argument 'lgo'"):
         getattr(dsht.Campaign(INPUTS, dsht.Scatter(8)), method)(lgo=True)

@@ -34,9 +34,9 @@ def test_json_has_each_figure_by_the_number_as_typed(dsht, saved):
 def test_text_has_the_stored_warnings_and_a_row_for_each_output(dsht, saved):
     shown = dsht("show r.zarr --quantile 0.75 --below -0.5")
     header, p, v, *_ = shown.out.splitlines()[-5:]
-    assert header.split() == ["output", "quantile", "0.75", "P(<", "-0.5)"]
-    assert list(map(float, p.split()[1:])) == pytest.approx([0.5, 0.25], abs=0.01)
-    assert v.count(" to ") == 2 and (shown.out + shown.err).count("mind the gap") == 1
+    assert header.split() == ["output", "quantile", "0.75", "P(<", "-0.5)", "95%", "interval"]
+    assert list(map(float, p.split()[1:3])) == pytest.approx([0.5, 0.25], abs=0.01)
+    assert v.count(" to ") == 3 and (shown.out + shown.err).count("mind the gap") == 1
 
 
 def test_a_far_tail_below_and_its_warning(dsht):

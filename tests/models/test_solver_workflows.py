@@ -24,13 +24,14 @@ def run(name, folder, campaign="campaign.toml"):
     for file in (WORKFLOWS / name).iterdir():
         if file.is_file():
             shutil.copy(file, folder)
-    text = (
-        (folder / campaign).read_text().replace("runs = 400", "runs = 120")
-    )  # to save time, as `quick` does
-    (folder / campaign).write_text(f"{text}{'' if '[analysis]' in text else '[analysis]'}\nquick = true\n")
+    text = (folder / campaign).read_text().replace("runs = 400", "runs = 120")  # to save time
+    if "quick" not in text:
+        text += f"{'' if '[analysis]' in text else '[analysis]'}\nquick = true\n"
+    (folder / campaign).write_text(text)
     return run_as_json(folder / campaign)["outputs"]
 
 
+@pytest.mark.filterwarnings("ignore::dsht.DshtWarning")
 def test_the_groundwater_maps_agree_with_monte_carlo_and_its_wells_tell_the_field(tmp_path):
     outputs, random = run("groundwater", tmp_path), np.random.default_rng(0)
     assert (

@@ -8,7 +8,7 @@ from report.gallery import MARKUP, example
 pytestmark = pytest.mark.slow
 
 SECTIONS = (
-    "verdict moments sobol interactions effects distribution validation decay convergence failures provenance"
+    "moments verdict sobol interactions effects distribution validation decay convergence failures provenance"
 )
 
 # Text that leaves its section, and labels of one plot that lie on top of each other.
@@ -63,7 +63,8 @@ def opened(browser, tmp_path):
 @pytest.mark.parametrize("name", ["1000 inputs", "field", "map", "named", "complex", "units", "zero"])
 def test_the_page_is_readable_on_a_desk_and_on_a_phone(opened, name):
     page = opened(example(name))
-    assert page.locator("section").evaluate_all("all => all.map(one => one.id)") == SECTIONS.split()
+    sections = page.locator("section").evaluate_all("all => all.map(one => one.id)")
+    assert [one for one in sections if one != "fields"] == SECTIONS.split()
     for width in (390, 1280):
         page.set_viewport_size({"width": width, "height": 700})
         verdict = page.locator("#verdict").bounding_box()
@@ -76,7 +77,7 @@ def test_the_figures_can_be_read_without_a_click(opened):
     result = example("scalar")
     page = opened(result)
     assert page.locator("svg:visible").count() == 6
-    _, mean, std, error, _ = page.locator("#moments td").all_inner_texts()
+    _, mean, _, std, _, error, _ = page.locator("#moments td").all_inner_texts()
     assert [float(mean), float(std), float(error)] == pytest.approx(
         [3.5, 13.8446**0.5, result.error], rel=0.02
     )

@@ -31,7 +31,8 @@ def test_frames_are_labelled_by_output_and_input():
     assert sobol.loc["q", "total"].to_dict() == {"a": 0, "mean": 1}
     assert sobol.loc[("p", "a"), "total_low"] < 0.36 < sobol.loc[("p", "a"), "total_high"]
     assert pair()["p"].to_pandas().equals(sobol.loc["p"])
-    assert pair().to_pandas("moments").loc["p"].tolist() == pytest.approx([1, 5, 25, 0.01])
+    assert pair().to_pandas("moments").loc["p"].tolist()[:4] == pytest.approx([1, 5, 25, 0.01])
+    assert pair().to_pandas("moments").loc["p", "mean_high"] == pair()["p"].mean_interval[1]
     assert pair().to_pandas("coefficients").loc[(1, 0)].to_dict() == {"p": 3, "q": 0}
     with pytest.raises(ValueError, match="did you mean 'moments'"):
         pair().to_pandas("moment")

@@ -42,13 +42,8 @@ def test_the_verdict_comes_first(settings, headline):
 
 
 def test_the_mean_has_enough_digits_to_show_its_spread():
-    assert text_summary(line([101325.25, 0.5], error=0.002)).splitlines()[4].split() == [
-        "y",
-        "101325.25",
-        "0.5",
-        "0.002",
-        "2",
-    ]
+    cells = text_summary(line([101325.25, 0.5], error=0.002)).splitlines()[5].split()
+    assert [cells[k] for k in (0, 1, 3, 5, 6)] == ["y", "101325.25", "0.5", "0.002", "2"]
 
 
 def test_a_surrogate_that_explains_nothing_shows_the_runs_own_spread():

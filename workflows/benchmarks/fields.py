@@ -69,7 +69,7 @@ def accuracy():
 
 def peak():
     heading("300 runs", "true error of the peak, fitted directly", "as the peak of the fitted field")
-    for name in ("pulse", "front", "hot spot"):
+    for name in ("rank 3", "pulse", "resonance"):
         model, x = model_of(name, 2000), np.random.default_rng(0).uniform(-1, 1, (1300, 6))
         values = np.array([model(point) for point in x])
         true, direct = values.max(axis=1), dsht.fit(x[:300], values[:300].max(axis=1), INPUTS, quick=True)
@@ -158,5 +158,5 @@ def cluster():
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", dsht.DshtWarning)
-    for part in sys.argv[1:] or ["accuracy", "memory", "modes"]:
-        {"accuracy": accuracy, "memory": memory, "modes": modes, "cluster": cluster}[part]()
+    for part in sys.argv[1:] or ["accuracy", "peak", "memory", "modes"]:
+        {"accuracy": accuracy, "peak": peak, "memory": memory, "modes": modes, "cluster": cluster}[part]()
