@@ -44,7 +44,8 @@ def inferred(parts: Parts, observed: Any, noise: Any, seed: int) -> Inferred:
         )
     if not parts.is_real:
         raise ValueError("complex outputs cannot be calibrated; learn their real and imaginary parts")
-    prior, size = inputs.bases.draw(rng, PARTICLES), len(inputs)
+    size, levels = len(inputs), (np.arange(PARTICLES) + 0.5) / PARTICLES  # in strata, for the prior's moments
+    prior = inputs.bases.quantile(rng.permuted(np.tile(levels, (size, 1)), axis=1).T)
     likelihood = Likelihood(parts, measurements(parts.outputs, observed, noise), prior)
     scores, is_mixed = tempered(
         lambda z: likelihood(inputs.bases.at_scores(z[:, :size]), z[:, size:]), size + likelihood.extra, rng

@@ -31,7 +31,8 @@ def tables(found: Inferred, most: int) -> list[TextTable]:
     names, order, rows = found.inputs.names, by_change(found), []
     for j in (j for j in order[:most] if j not in found.inputs.choices):
         pairs = (
-            (beside(x.mean(), x.std()), number(x.std(), 3)) for x in (found.prior[:, j], found.points[:, j])
+            (beside(round(x.mean(), 3 - int(np.floor(np.log10(x.std() or 1)))), x.std()), number(x.std(), 3))
+            for x in (found.prior[:, j], found.points[:, j])
         )
         ends = np.quantile(found.points[:, j], [0.025, 0.975])
         rows.append([shown(names[j], 32), *(cell for pair in pairs for cell in pair), between(*ends)])

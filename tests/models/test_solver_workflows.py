@@ -61,7 +61,12 @@ def test_the_groundwater_maps_agree_with_monte_carlo_and_its_wells_tell_the_fiel
     )
     low, high = np.quantile(posterior["k"], [0.025, 0.975], axis=0)
     assert np.mean((low < true) & (true < high)) > 0.85
-    assert np.corrcoef(np.log(posterior["k"]).mean(axis=0), np.log(true))[0, 1] > 0.5
+    nodes, draws = (
+        [int(name[5:-1]) for name in wells],
+        (posterior[name][:40] for name in ("k", "drop", "recharge")),
+    )
+    solved = np.array([flow(*draw)["head"].point_data["head"][nodes] for draw in zip(*draws, strict=True)])
+    assert np.std(solved - wells.to_numpy()) < np.std(heads[:, nodes] - wells.to_numpy()) / 4
     low, high = result.under(posterior)["flux"].quantile([0.025, 0.975])
     assert low < 190 < high
 
