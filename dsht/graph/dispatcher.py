@@ -227,8 +227,10 @@ class Dispatcher:
                 f"{self._conflicts[0]}. Every value is kept. Correct the model, or use a new store"
             )
         if self._failures and not self.works and (self._unmade or not self._has_values):
+            count, stored = len(self._failures), len(self._writer.state.faults())
+            total = f" ({stored} have failed in all)" if stored > count else ""
             raise ModelError(
-                f"the first {len(self._failures)} runs all failed, so the campaign stopped. "
+                f"the first {count} runs all failed, so the campaign stopped{total}. "
                 f"The model's error: {Counter(self._failures).most_common(1)[0][0]}"
             )
 

@@ -1,6 +1,7 @@
 """One self-contained HTML page. It has no script, and asks for nothing when it is opened."""
 
 import math
+import re
 from collections import Counter
 from importlib.resources import files
 from os import PathLike
@@ -87,7 +88,7 @@ def render(series: Series) -> str:
         verdict=verdict(found),
         warnings=series.warnings[:MOST_WARNINGS],
         more_warnings=len(series.warnings[MOST_WARNINGS:]),
-        moments=moments_table(found, MOST_LISTED, 200),
+        moments=_with_signs(moments_table(found, MOST_LISTED, 200)),
         failure=failure_tables(series, MOST_RANKED),
         outputs=len(found),
         plotted=plotted,
@@ -110,6 +111,11 @@ def render(series: Series) -> str:
         facts=facts(series),
         inputs=inputs_table(series),
     )
+
+
+def _with_signs(table: TextTable) -> TextTable:
+    """A terminal gets ASCII, but a page has ±."""
+    return table._replace(rows=[[row[0], *(re.sub(r"^\+-", "±", c) for c in row[1:])] for row in table.rows])
 
 
 def facts(series: Series) -> list[tuple[str, str]]:
