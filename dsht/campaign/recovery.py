@@ -295,8 +295,8 @@ class SelectedRuns:
         if uneven := sorted(self.table.state.uneven):
             yield (
                 f"the axis of {listing(uneven)} differs from run to run, so entries are compared by their "
-                "position alone. Interpolate them to one axis, with numpy.interp in a function or `at` in an "
-                "output rule; or, if that is meant, give no axis"
+                "position alone. Interpolate them to one axis, with `at` in an output rule or numpy.interp "
+                "in a function; or, if that is meant, give no axis"
             )
         try:
             self.analysis.require_outputs((self.table.state.outputs or Outputs()).names)

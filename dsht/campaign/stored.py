@@ -155,11 +155,11 @@ class CampaignStore:
         parts = self.storage.with_retries(
             partial(self.selection(table).recover, backend.schedule, first=first)
         )
-        if table.keeps_steps:
+        if table.keeps_steps and self.storage.is_writable():
             try:
                 if isinstance(table, StoreWriter):
                     _keep(table, parts)
-                elif self.storage.is_writable():
+                else:
                     with self.writer() as writer:
                         if _hold_the_same(writer, table):
                             _keep(writer, parts)

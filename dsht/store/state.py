@@ -195,7 +195,7 @@ def mismatch(given: Output | Outputs, usual: Output | Outputs | None) -> str:
         return f"{given.name} is on another mesh than in the other runs{size}. {SAME_MESH}"
     has_axis = isinstance(given, Output) and given.axis
     advice = (
-        "; interpolate curves to one axis, with numpy.interp in a function or `at` in an output rule"
+        "; interpolate curves to one axis, with `at` in an output rule or numpy.interp in a function"
         if has_axis
         else ""
     )

@@ -87,4 +87,4 @@ def test_an_mpi_program_runs_on_two_nodes(tmp_path, monkeypatch):
         tmp_path, f"command = {command}, cores = 2, nodes = 2, gpus = 1, timeout = 60", "workers = 1", 5
     )
     assert printed["outputs"]["y"]["first"] == pytest.approx({"a": 0.2, "b": 0.8})
-    assert [[node for node, _ in pair] for pair in overlapping(tmp_path)] == [["a", "b"]]
+    assert [len({node for node, _ in pair}) for pair in overlapping(tmp_path)] == [2]

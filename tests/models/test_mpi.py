@@ -117,7 +117,10 @@ def test_a_time_out_leaves_no_rank(ready, program, tmp_path):
 @needs_slurm
 @pytest.mark.parametrize(("launcher", "cores"), [("mpirun", 4), ("srun", 2)])
 def test_a_campaign_under_slurm(program, tmp_path, launcher, cores):
-    """Run 0 hangs. In the job of two cores, Slurm starts no other step while one of its ranks is left."""
+    """Run 0 hangs. In the job of two cores, Slurm starts no other step while one of its ranks is left.
+
+    The node `other` is left out, since `mpirun` would take it for another machine.
+    """
     command = json.dumps([*LAUNCHERS[launcher], *program, "{{ 0 if run else 600 }}"])
     (tmp_path / "c.toml").write_text(
         f"""
@@ -125,7 +128,7 @@ def test_a_campaign_under_slurm(program, tmp_path, launcher, cores):
         inputs = {{ a = {{ low = 0, high = 1 }}, b = {{ low = 0, high = 1 }} }}
         design = {{ kind = "scatter", runs = 6 }}
         analysis.quick = true
-        cluster = {{ kind = "slurm", cores = {cores}, host = "127.0.0.1" }}
+        cluster = {{ kind = "slurm", cores = {cores}, host = "127.0.0.1", directives = ["-x other"] }}
         """
     )
     ended = subprocess.run(

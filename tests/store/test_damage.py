@@ -111,8 +111,9 @@ def test_reading_needs_neither_the_result_nor_the_disk(model, store, monkeypatch
     for command in ("status", "show"):
         assert main([command, str(store), "--json"]) == 0
         assert json.loads(capsys.readouterr().out)["outputs"]["y"]["mean"] == pytest.approx(1.5)
-    with pytest.warns(dsht.DshtWarning, match="1 of 12 failed"):
+    with pytest.warns(dsht.DshtWarning, match="1 of 12 failed|result was not kept") as caught:
         assert dsht.learn(model, INPUTS, DESIGN, store=store).mean == pytest.approx(1.5)
+    assert len(caught) == 2
     with pytest.raises(dsht.StoreError, match="disk is full"):
         dsht.learn(model, INPUTS, DESIGN, store=store, retry_failed=True)
     assert len(model.calls) == 7
