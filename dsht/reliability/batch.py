@@ -5,7 +5,7 @@ import numpy as np
 from dsht.basis import Array
 from dsht.basis.linalg import row_squares
 from dsht.reliability.margin import Margin
-from dsht.reliability.sampling import Weighted
+from dsht.reliability.sampling import LOGISTIC_SLOPE, Weighted
 
 CANDIDATES = 1200  # of each kind
 EXPLORING = 0.25  # of a batch
@@ -28,7 +28,7 @@ def _near_limit(
     """Each point is the one that says most about the probability that may be on the wrong side."""
     from scipy.special import expit
 
-    doubt = sample.weights * expit(-1.7 * np.abs(sample.mean) / sample.std) + 1e-300
+    doubt = sample.weights * expit(-LOGISTIC_SLOPE * np.abs(sample.mean) / sample.std) + 1e-300
     chosen = np.argsort(rng.exponential(size=len(doubt)) / doubt)[:CANDIDATES]
     chances = -np.expm1(-doubt[chosen] / doubt.sum() * CANDIDATES)  # roughly, of being among those
     points, ratios = margin.bases.at_scores(sample.scores[chosen]), np.abs(sample.mean / sample.std)[chosen]
@@ -37,7 +37,7 @@ def _near_limit(
     before, is_open, picked = np.maximum(covariance.diagonal(), 1e-13), _is_new(points, tried), list[int]()
     while len(picked) < count and is_open.any():
         variances = np.maximum(covariance.diagonal(), 1e-13)
-        doubt = weights * expit(-1.7 * ratios * np.sqrt(before / variances))
+        doubt = weights * expit(-LOGISTIC_SLOPE * ratios * np.sqrt(before / variances))
         gains = (doubt / variances) @ covariance**2 / (variances + noise)
         picked.append(k := int(np.argmax(np.where(is_open, gains, -1))))
         covariance = covariance - np.outer(covariance[k], covariance[k] / (variances[k] + noise))

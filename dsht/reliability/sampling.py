@@ -20,12 +20,13 @@ WIDEST = 2.5  # the scores' standard deviation at the start
 PARTICLES, FIRST_PARTICLES, MOVES = 2000, 16_000, 3
 NARROWING = 0.7  # of each step, in standard deviations of the log weights
 MOST_CLUSTERS = 24
+LOGISTIC_SLOPE = 1.7  # at which the logistic curve is nearest to the normal distribution function
 
 
 def _log_chance(margin: Margin, scores: Array) -> Array:
     """Of failure at each point. A logistic curve is like the normal one, with more doubt in the tails."""
     mean, std = margin(scores)
-    return -np.logaddexp(0, -1.7 * mean / std)
+    return -np.logaddexp(0, -LOGISTIC_SLOPE * mean / std)
 
 
 def likely_failures(margin: Margin, rng: np.random.Generator) -> Array:

@@ -140,21 +140,19 @@ def _assumptions(runs: TableRuns) -> list[str]:
     finite = np.where(np.isfinite(runs.points), runs.points, np.nan)
     ends = zip(runs.names, np.nanmin(finite, axis=0), np.nanmax(finite, axis=0), strict=True)
     ranges = [f"{name} from {low:.5g} to {high:.5g}" for name, low, high in ends if name not in runs.choices]
-    messages = []
-    if ranges:
-        messages.append(
-            "without --inputs, the ranges are taken from the data, and each input is taken as uniform: "
-            f"{listing(ranges, 12)}. Mean, std and Sobol indices hold for that assumption only. "
-            "If the columns are not uniform, pass --estimate-inputs"
-        )
-    return messages
+    if not ranges:
+        return []
+    return [
+        "without --inputs, the ranges are taken from the data, and each input is taken as uniform: "
+        f"{listing(ranges, 12)}. Mean, std and Sobol indices hold for that assumption only. "
+        "If the columns are not uniform, pass --estimate-inputs"
+    ]
 
 
 def _suspects(runs: TableRuns) -> list[str]:
-    messages = []
-    if runs.suspects:
-        messages.append(
-            f"taken as inputs, but they look like outputs: {listing(runs.suspects, 40)}. "
-            "If they are, name them with --outputs or --ignore, where * stands for any letters"
-        )
-    return messages
+    if not runs.suspects:
+        return []
+    return [
+        f"taken as inputs, but they look like outputs: {listing(runs.suspects, 40)}. "
+        "If they are, name them with --outputs or --ignore, where * stands for any letters"
+    ]

@@ -114,12 +114,11 @@ class ProcessPool:
         When a batch job expires, its worker may outlive the solver by a moment. It is gone before the pause
         is over, so it cannot record the run as failed.
         """
-        for pause in (*_RETRY_PAUSES, 0):
-            self._refuse_if_stopped()
+        self._refuse_if_stopped()
+        for seconds in (*_RETRY_PAUSES, 0):
             with suppress(Preempted):
                 return attempt()
-            self._stopped.wait(pause)
-        self._refuse_if_stopped()
+            self.pause(seconds)
         raise Unavailable(f"the model's processes on {socket.gethostname()} keep being ended from outside")
 
     def pause(self, seconds: float) -> None:
