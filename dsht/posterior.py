@@ -8,7 +8,8 @@ import numpy as np
 from dsht.basis import Array
 from dsht.calibration import Inferred
 from dsht.errors import optional
-from dsht.inputs import Inputs, Joint
+from dsht.inputs import Joint
+from dsht.inputs.joint import joint_columns
 from dsht.report import calibration
 from dsht.statistics.confidence import normal_quantile
 
@@ -17,7 +18,7 @@ class Calibration(Joint):
     """The inputs' posterior, with a column for each input or mode. In `draws`, a label is its position."""
 
     def __init__(self, inferred: Inferred) -> None:
-        super().__init__(_columns(inferred.inputs, inferred.points))
+        super().__init__(joint_columns(inferred.inputs, inferred.points))
         self._inferred, self.warnings = inferred, tuple(inferred.warnings)
 
     def __getitem__(self, name: str) -> Array:
@@ -72,10 +73,3 @@ class Calibration(Joint):
                 else (draws, self[name][None])
             )
         return optional("xarray", "frames").Dataset(variables, {"chain": [0], "draw": np.arange(len(self))})
-
-
-def _columns(inputs: Inputs, points: Array) -> dict[str, Array]:
-    columns = dict(zip(inputs.names, points.T, strict=True))
-    return columns | {
-        name: np.array(c.values)[c.positions(columns[name])] for name, c in inputs.named_choices.items()
-    }

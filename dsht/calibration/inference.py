@@ -59,10 +59,8 @@ def inferred(parts: Parts, observed: Any, noise: Any, seed: int) -> Inferred:
     ends = np.quantile(predicted + std * rng.standard_normal(predicted.shape), [0.025, 0.975], axis=0)
     labels = [label for one in likelihood.measured for label in one.labels]
     worst = np.argsort(-np.abs(predicted.mean(axis=0) - likelihood.values) / std)[:3]
-    unchanged, needs = (
-        _unchanged(inputs, prior, points),
-        list(_needs(parts, likelihood, points, predicted, noises)),
-    )
+    unchanged = _unchanged(inputs, prior, points)
+    needs = list(_needs(parts, likelihood, points, predicted, noises))
     warnings = [
         *(f"{need}; run the model at the next points, add those runs, and calibrate again" for need in needs),
         *_on_fit(likelihood, points, extra, listing(labels[k] for k in worst)),

@@ -17,10 +17,8 @@ from dsht.surrogate.scaling import LAST_BITS
 
 NEAREST = 20  # held-out runs
 ERROR_SPREAD = 0.6  # the prior std of the logarithm of that factor; by judgement
-USUAL_NOISE, NOISE_SPREAD = (
-    0.1,
-    2.3,
-)  # an unknown noise is likely from a thousandth to ten times the output's std
+# An unknown noise is likely from a thousandth to ten times the output's std.
+USUAL_NOISE, NOISE_SPREAD = 0.1, 2.3
 
 
 class Sensors:
@@ -42,10 +40,8 @@ class Sensors:
     def residuals(self, prior_std: Array) -> tuple[Array, Array]:
         """Held-out ones, scaled to the whole error near the measurements; and the std that they lack."""
         (surrogate, validation), values = self.fitted, self.measured.values
-        errors, held_out = (
-            self.of(np.nan_to_num(validation.errors, nan=1)),
-            self.of(validation.held_out_errors),
-        )
+        errors = self.of(np.nan_to_num(validation.errors, nan=1))
+        held_out = self.of(validation.held_out_errors)
         observed, predicted = self.of(validation.observed), self.of(validation.predicted)
         if len(observed) < 3 or validation.is_unknown.any():
             return np.zeros((0, len(values))), errors * prior_std
@@ -79,10 +75,8 @@ class Likelihood:
         self._sensors = [Sensors(parts, one) for one in measured]
         self.measured, self.values = measured, np.concatenate([one.values for one in measured])
         self.prior = self.predict(prior_points)
-        spread, stops = (
-            root_mean_square(self.prior - self.prior.mean(axis=0)),
-            np.cumsum([len(one.values) for one in measured]),
-        )
+        spread = root_mean_square(self.prior - self.prior.mean(axis=0))
+        stops = np.cumsum([len(one.values) for one in measured])
         self.columns = np.split(np.arange(stops[-1]), stops[:-1])
         self.std = np.concatenate([one.std for one in measured])
         self.covariance = self._covariance(spread)
@@ -95,10 +89,8 @@ class Likelihood:
         covariance = np.zeros((len(spread), len(spread)))
         for count in set(map(len, tables)) - {0}:  # outputs with the same held-out runs
             same = [k for k, table in enumerate(tables) if len(table) == count]
-            columns, table = (
-                np.concatenate([self.columns[k] for k in same]),
-                np.hstack([tables[k] for k in same]),
-            )
+            columns = np.concatenate([self.columns[k] for k in same])
+            table = np.hstack([tables[k] for k in same])
             own = table.T @ table / count
             # So few runs cannot show every direction that the error may take.
             covariance[np.ix_(columns, columns)] = own + np.diag(own.diagonal()) * len(own) / (

@@ -160,10 +160,8 @@ class Campaign:
         expand: bool | EllipsisType = ...,
     ) -> Expansion:
         """The expansion from the stored runs. Only a fixed-sparsity grid needs them all."""
-        backend, store = (
-            Backend(client, workers, progress),
-            self._store.analysed(named_options(quick, log, coarse, expand)),
-        )
+        backend = Backend(client, workers, progress)
+        store = self._store.analysed(named_options(quick, log, coarse, expand))
         if store.header() is None:
             raise StoreError(f"there are no runs in {store.storage.address}; sample first")
         return announced(store.result(store.snapshot(), backend))

@@ -69,6 +69,14 @@ class Joint:
         return np.array([np.nan if x.dtype.kind in "UT" else x.std() for x in self._columns.values()])
 
 
+def joint_columns(inputs: Inputs, points: Array) -> dict[str, Array]:
+    """By name, with labels in place of their coordinates."""
+    columns = dict(zip(inputs.names, points.T, strict=True))
+    for name, choice in inputs.named_choices.items():
+        columns[name] = np.array(choice.values)[choice.positions(columns[name])]
+    return columns
+
+
 def joint_points(joint: Joint, inputs: Inputs) -> tuple[Array, list[int]]:
     """Points of all `inputs`, and the columns that the sample gives. The others keep their distributions."""
     known = {
@@ -83,9 +91,5 @@ def joint_points(joint: Joint, inputs: Inputs) -> tuple[Array, list[int]]:
             f"{pair[0]!r} and {pair[1]!r} are correlated, so a joint sample needs both or neither"
         )
     times = 1 if set(inputs.varying) <= set(joint.names) else -(-FEWEST_POINTS // len(joint))
-    others = dict(
-        zip(inputs.names, inputs.bases.draw(np.random.default_rng(0), times * len(joint)).T, strict=True)
-    )
-    for name, choice in inputs.named_choices.items():
-        others[name] = np.array(choice.values)[choice.positions(others[name])]
+    others = joint_columns(inputs, inputs.bases.draw(np.random.default_rng(0), times * len(joint)))
     return inputs.as_points(others | {name: np.tile(joint[name], times) for name in joint.names}), named

@@ -87,4 +87,4 @@ def has_map(mesh: Geometry | None) -> bool:
 
 def extended_axes(points: Array) -> Array:
     extents = np.ptp(points, axis=0)
-    return np.flatnonzero(extents > 1e-9 * extents.max())
+    return np.flatnonzero(extents > _FLAT * extents.max())

@@ -95,10 +95,8 @@ def write_netcdf(path: Path, fields: Mapping[str, OnMesh], attributes: Mapping[s
     """A grid keeps its dimensions. A mesh's nodes or cells get one, with the coordinates x, y and z."""
     with optional("netCDF4", "mesh").Dataset(path, "w") as file:
         file.setncatts(attributes)
-        names, known = (
-            _distinct(list(map(_netcdf_name, fields))),
-            dict[tuple[str, str], tuple[list[str], list[str]]](),
-        )
+        names = _distinct(list(map(_netcdf_name, fields)))
+        known = dict[tuple[str, str], tuple[list[str], list[str]]]()
 
         def variable(name: str, values: Array, dimensions: list[str] | None = None) -> str:
             """Under a free name. Without `dimensions`, it is a dimension's own coordinate."""

@@ -86,6 +86,11 @@ class Reliability(Design):
         return "below" if self.above is None else "above"
 
     @property
+    def _limit(self) -> float:
+        """The threshold, with the sign that makes failure large."""
+        return -getattr(self, self._side) if self.above is None else self.above
+
+    @property
     def _auto(self) -> Auto:
         return Auto(self.runs, seed=self.seed)
 
@@ -196,8 +201,7 @@ class Reliability(Design):
             return None
         if len(np.unique(points := sample.points(sample.runs), axis=0)) < FEWEST_RUNS:
             return None
-        threshold = -getattr(self, self._side) if self.above is None else self.above
-        return Margin.fit(bases, points, peaks, threshold, Tasks(schedule))
+        return Margin.fit(bases, points, peaks, self._limit, Tasks(schedule))
 
     def recover(
         self, inputs: Inputs, sample: Sample, analysis: Analysis, schedule: Schedule, first: Any = None
@@ -228,7 +232,7 @@ class Reliability(Design):
         if (peaks := self._peaks(sample)) is None:
             return {}, []
         name, threshold = self.output or sample.outputs.names[0], getattr(self, self._side)
-        failing = peaks > (-threshold if self.above is None else threshold)
+        failing = peaks > self._limit
         ends, about = [float(failing.mean()), 0.0, 1.0], dict[str, Any](modes=[], drivers={})
         if margin := self._margin(inputs.bases, sample, schedule):
             rng, count = np.random.default_rng(self.seed), min(FINAL_SAMPLES, MOST_SCORES // len(inputs))

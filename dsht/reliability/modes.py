@@ -29,10 +29,8 @@ def failure_modes(margin: Margin, sample: Weighted) -> list[dict[str, Any]]:
         return []
     centres = np.array(found)
     owners = np.argmax(scores @ centres.T - row_squares(centres) / 2, axis=1)
-    shares, points = (
-        np.bincount(owners, weights, len(found)) / weights.sum(),
-        margin.bases.at_scores(centres),
-    )
+    shares = np.bincount(owners, weights, len(found)) / weights.sum()
+    points = margin.bases.at_scores(centres)
     return [
         {"share": shares[k].item(), "distance": np.linalg.norm(found[k]).item(), "point": points[k].tolist()}
         for k in np.argsort(-shares)

@@ -21,10 +21,8 @@ def failure_tables(series: Series, most: int) -> list[TextTable]:
         number(figures.reliability_index),
     ]
     tables = [TextTable("", ["failure", "probability", "95% interval", "reliability index"], [row])]
-    names, modes = (
-        sorted(figures.drivers, key=lambda name: -figures.drivers[name]),
-        figures.modes[:MOST_MODES],
-    )
+    names = sorted(figures.drivers, key=lambda name: -figures.drivers[name])
+    modes = figures.modes[:MOST_MODES]
     rows = [
         [shown(name, 32), share(figures.drivers[name]), *(_cell(mode.point.get(name, "")) for mode in modes)]
         for name in names[:most]

@@ -145,10 +145,8 @@ def _score_pieces(marginal: Marginal) -> Array:
 
 def _description(parts: Parts, has_scores: bool) -> Iterator[str]:
     inputs, outputs, fitted = parts.inputs, parts.outputs, parts.fitted
-    terms, runs = (
-        counted(len(fitted.surrogate.latent.indices), "term"),
-        counted(parts.record.done, "run"),
-    )
+    terms = counted(len(fitted.surrogate.latent.indices), "term")
+    runs = counted(parts.record.done, "run")
     yield f"A surrogate of {terms} from {runs}, written by dsht {__version__}. It needs only NumPy.\n"
     yield "predict(points) takes an array (runs, inputs), one point, or a data frame or dict of columns."
     yield "Outside the inputs' ranges it extrapolates without a warning, and the error says nothing there."

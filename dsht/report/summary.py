@@ -138,10 +138,8 @@ def extent(series: Series) -> str:
     failed = f" ({len(record.failures):,} failed)" if record.failures else ""
     runs = counted(record.total, "run")
     runs = runs if record.done == record.total else f"{record.done:,} of {runs}"
-    terms, inputs = (
-        counted(len(series.indices), "term"),
-        counted(len(parts_of(series).inputs.wholes), "input"),
-    )
+    terms = counted(len(series.indices), "term")
+    inputs = counted(len(parts_of(series).inputs.wholes), "input")
     counts = {name: record.counts.get(name, record.done) for name in series.output_names}
     fewer = [f"{count:,} for {shown(name, 32)}" for name, count in counts.items() if count < record.done]
     if isinstance(surrogate := parts_of(series).surrogate, Stacked):

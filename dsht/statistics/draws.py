@@ -82,10 +82,8 @@ class Draws:
 
         if not self._surrogate.is_expansion:
             return BEYOND_REACH * np.ptp(self._probed, axis=0)
-        u, chaos = (
-            np.tile(ndtr(np.linspace(-FARTHEST, FARTHEST, 401))[:, None], self.dimensions),
-            self._surrogate.latent,
-        )
+        u = np.tile(ndtr(np.linspace(-FARTHEST, FARTHEST, 401))[:, None], self.dimensions)
+        chaos = self._surrogate.latent
         points, terms = self._bases.marginal_quantile(u), chaos.scores.varying
         peaks = np.ones(len(terms.indices))
         for basis, x, entries in zip(self._bases, points.T, terms.indices.T, strict=True):

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dsht.basis import Array
+from dsht.statistics.confidence import normal_quantile
 from dsht.surrogate import Parts
 
 
@@ -51,7 +52,7 @@ def with_design(parts: Parts, thresholds: Array, table: Array, level: float | No
     own, columns = parts.record.reliability, parts.outputs.columns(parts.record.reliability["output"])
     values = np.array([figures.probability])
     if level is not None:  # the logarithms of the ends move with the normal quantile
-        power = NormalDist().inv_cdf((1 + level) / 2) / NormalDist().inv_cdf(0.975)
+        power = normal_quantile(level) / normal_quantile(0.95)
         ends = np.array(figures.interval)
         values = np.minimum(values * (ends / values) ** power, 1) if figures.probability else ends
     for row in np.flatnonzero(

@@ -41,10 +41,8 @@ class Matched(NamedTuple):
             for row, threshold in zip(found.swapaxes(0, 1), thresholds, strict=True):
                 above, count = observed > threshold, np.count_nonzero(observed > threshold, axis=0)
                 high, low = np.take_along_axis(falling, np.array([count, count + 1]), axis=0)
-                missed, false = (
-                    (above & ~(predicted > threshold)).sum(0),
-                    (~above & (predicted > threshold)).sum(0),
-                )
+                missed = (above & ~(predicted > threshold)).sum(0)
+                false = (~above & (predicted > threshold)).sum(0)
                 is_contradicted = np.abs(missed - false) > CONTRADICTION * np.sqrt(missed + false)
                 wrong = np.count_nonzero(above != (predicted > low), axis=0)
                 row[:, columns] = (
@@ -105,10 +103,8 @@ def probability_intervals(
     unseen = 1 - ((1 - level) / 2) ** (
         1 / np.maximum(np.where(residuals.runs > 0, residuals.runs, matched.runs), 1)
     )
-    unseen, loose = (
-        unseen * np.isfinite(given),
-        np.where(residuals.runs > 0, 0, np.minimum(residuals.error**2, 1)),
-    )
+    unseen = unseen * np.isfinite(given)
+    loose = np.where(residuals.runs > 0, 0, np.minimum(residuals.error**2, 1))
     low, high = low - z * _sampling_error(low, draws) - loose, high + z * _sampling_error(high, draws) + loose
     return np.clip([np.minimum(low, 1 - unseen), np.maximum(high, unseen)], 0, 1)
 

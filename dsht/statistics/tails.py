@@ -62,10 +62,8 @@ def exceedances(draws: Draws, levels: Array) -> tuple[Array, list[str]]:
         known = ~np.isnan(chances)
         tails[known], left = chances[known], left | wanted & ~known
         found[known] = chances[known] if sign > 0 else 1 - chances[known]
-    notes, finite = (
-        _unresolved(draws, left & (tails * draws.samples < ENOUGH / 10)),
-        np.isfinite(levels).all(axis=1),
-    )
+    notes = _unresolved(draws, left & (tails * draws.samples < ENOUGH / 10))
+    finite = np.isfinite(levels).all(axis=1)
     return found, [*notes, *support_warnings(draws.parts, levels[finite], tails[finite], upper[finite])]
 
 

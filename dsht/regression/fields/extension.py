@@ -74,14 +74,15 @@ def _scores(fitted: Fitted, runs: Array, points: Array, values: Array, most: int
     def weighted(table: Array) -> Array:
         return (table - scaling.mean) / (spread * likely)
 
-    _, sizes, directions = np.linalg.svd(weighted(values), full_matrices=False)
+    scaled = weighted(values)
+    _, sizes, directions = np.linalg.svd(scaled, full_matrices=False)
     # A component counts as far as both the runs and the fit have it: noise and the fit's own errors do not.
     shared = np.minimum(sizes, np.linalg.norm(weighted(fit) @ directions.conj().T, axis=0))
     tails = np.cumsum(squared(shared[:, None] * directions)[::-1], axis=0)[::-1].max(axis=1) / len(runs)
     kept = slice(min(np.count_nonzero(tails > NEGLIGIBLE**2), most, len(runs) - 2))
     axes = directions[kept].conj().T / sizes[kept]
     # Rounding leaves the smallest components far from orthogonal to the constant, so they are made so again.
-    basis, triangle = np.linalg.qr(np.column_stack([np.ones(len(runs)), weighted(values) @ axes]))
+    basis, triangle = np.linalg.qr(np.column_stack([np.ones(len(runs)), scaled @ axes]))
     to_scores = np.linalg.inv(triangle) * (unit := triangle[0, 0])
 
     def scores_of(constant: Array, table: Array) -> Array:
@@ -94,15 +95,11 @@ def _scores(fitted: Fitted, runs: Array, points: Array, values: Array, most: int
     )
     # Held-out runs carry no numbers, so each is found by its values.
     probe = np.random.default_rng(0).standard_normal((len(spread), 4)) * likely[:, None]
-    held_out = np.asarray(
-        KDTree((weighted(values) @ probe).view(float)).query((observed @ probe).view(float))[1]
-    )
+    held_out = np.asarray(KDTree((scaled @ probe).view(float)).query((observed @ probe).view(float))[1])
     held = scores_of(np.ones(len(predicted)), predicted)
     learned = surrogate.weights if isinstance(surrogate, Stacked) else np.zeros((0, len(spread)))
-    learned, is_log = (
-        scores_of(np.zeros(len(learned)), learned / (spread * likely)),
-        bool(surrogate.is_log[0]),
-    )
+    learned = scores_of(np.zeros(len(learned)), learned / (spread * likely))
+    is_log = bool(surrogate.is_log[0])
     return Scores(Terms(terms.indices, table), runs, basis * unit, held_out, held, is_log, learned)
 
 

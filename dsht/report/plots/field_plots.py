@@ -24,10 +24,8 @@ def moments(ax: Axes, field: Quantity) -> None:
         is_vector = _by_place(field, mean).shape[1] > 1
         return _map(ax, field, _size(field, mean), f"{'size of the ' if is_vector else ''}mean of {name}")
     (x, order), starts = _positions(field), _strips(field.length)
-    low, high = (
-        np.fmin.reduceat((mean - std)[order], starts),
-        np.fmax.reduceat((mean + std)[order], starts),
-    )
+    low = np.fmin.reduceat((mean - std)[order], starts)
+    high = np.fmax.reduceat((mean + std)[order], starts)
     band = ax.fill_between(np.append(x[starts[:-1]], x[-1]), low, high, color=PALE, linewidth=0)
     legend(ax, [_line(ax, field, mean, BLUE), band], ["mean", "± one std"], **ABOVE)
     _label_axes(ax, field, name)

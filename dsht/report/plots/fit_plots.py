@@ -44,10 +44,8 @@ def distribution(ax: Axes, quantity: Quantity) -> None:
 
 def validation(ax: Axes, quantity: Quantity) -> None:
     held_out, name = quantity.parts.validation, shown(quantity.label, 16 if quantity.is_field else 26)
-    profile, total = (
-        np.ravel(quantity.series.mean),
-        len(held_out) * np.count_nonzero(~quantity.parts.outputs.masked),
-    )
+    profile = np.ravel(quantity.series.mean)
+    total = len(held_out) * np.count_nonzero(~quantity.parts.outputs.masked)
     if quantity.is_field:
         some = np.flatnonzero(~quantity.parts.outputs.masked)
         some = some[:: total // MOST_COMPARED + 1]
