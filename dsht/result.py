@@ -59,9 +59,9 @@ class Expansion(Series):
         """
         return report.plot(self, kind, ax, input, entry)
 
-    def to_pandas(self, table: str = "sobol") -> Any:
-        """A data frame of "sobol", "moments", "coefficients" or "labels". Needs the extra `frames`."""
-        return report.to_pandas(self, table)
+    def to_pandas(self, table: str = "sobol", *, level: float | None = None) -> Any:
+        """A data frame of "sobol", "moments", "coefficients" or "labels". `level` is as in `sobol`."""
+        return report.to_pandas(self, table, level)
 
     def to_mesh(self) -> Any:
         """A meshio mesh with `T_mean`, `T_mean_low`, `T_std`, `T_error`, `T_total_a` and so on.
@@ -73,6 +73,6 @@ class Expansion(Series):
             raise ValueError("the outputs lie on different meshes: pick one, as in result[name].to_mesh()")
         return as_meshio(fields)
 
-    def to_xarray(self) -> Any:
+    def to_xarray(self, *, level: float | None = None) -> Any:
         """A dataset of moments, indices, terms and held-out runs. Needs the extra `frames`."""
-        return report.to_xarray(self)
+        return report.to_xarray(self, level)

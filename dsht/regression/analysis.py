@@ -21,13 +21,7 @@ from dsht.regression.pipeline.compression import MOST_NUMBERS
 from dsht.regression.pipeline.fit import fit
 from dsht.regression.pipeline.problem import Problem
 from dsht.regression.pipeline.projection import projection
-from dsht.statistics.accuracy import (
-    ACCURATE,
-    USABLE,
-    pooled_error,
-    reported,
-    variance_shares,
-)
+from dsht.statistics.accuracy import ACCURATE, USABLE, held_out_error, pooled_error, reported
 from dsht.statistics.logarithm import exponentiated
 from dsht.surrogate import Chaos, Fitted, Note, Outputs, Terms
 from dsht.surrogate.base import logarithms
@@ -158,8 +152,8 @@ def _causes(
 def _weakest(fitted: Fitted, columns: slice) -> tuple[float, float, int]:
     """An output's error, the same on its held-out runs alone, and the column that adds most to it."""
     own = fitted.select(columns)
-    held_out = np.sqrt(variance_shares(own) @ own.validation.held_out_errors**2)
-    return pooled_error(own), float(held_out), columns.start + int(np.argmax(own.errors * own.validation.std))
+    worst = int(np.argmax(own.errors * own.validation.std))
+    return pooled_error(own), held_out_error(own), columns.start + worst
 
 
 def _projected(problem: Problem, chaos: Chaos, is_poor: Array) -> Chaos:

@@ -1,6 +1,7 @@
 """A result as pandas and xarray objects. They hold copies, which users may change."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ import numpy as np
 from dsht.basis import Array
 from dsht.errors import optional, suggestion
 from dsht.report.quantity import quantities
-from dsht.statistics.series import Series, parts_of
+from dsht.statistics.series import LEVEL, Series, moment_intervals, parts_of
 from dsht.surrogate import Outputs
 from dsht.tables.writing import distinct
 
@@ -19,8 +20,13 @@ NOT_ORTHONORMAL = (
 )
 
 
-def to_pandas(series: Series, table: str) -> Any:
-    makers = {"sobol": _sobol, "moments": _moments, "coefficients": _coefficients, "labels": _labels}
+def to_pandas(series: Series, table: str, level: float | None) -> Any:
+    makers: dict[str, Callable[[Any, Series], Any]] = {
+        "sobol": partial(_sobol, level=level),
+        "moments": partial(_moments, level=level),
+        "coefficients": _coefficients,
+        "labels": _labels,
+    }
     if table not in makers:
         raise ValueError(f"there is no table {table!r}; {suggestion(table, makers)}")
     return makers[table](optional("pandas", "frames"), series)
@@ -35,22 +41,24 @@ def index_columns(series: Series, level: float | None = None) -> dict[str, Array
     return columns | ({"shapley": series.shapley()} if parts_of(series).inputs.correlation else {})
 
 
-def _sobol(pandas: Any, series: Series) -> Any:
+def _sobol(pandas: Any, series: Series, level: float | None) -> Any:
     outputs, count = parts_of(series).outputs, len(names := series.sobol().names)
     if outputs.is_scalar:
         index = pandas.Index(names, name="input")
     else:
         index = pandas.MultiIndex.from_product([outputs.labels, names], names=["output", "input"])
-    columns = {name: figure.reshape(count, -1).T.ravel() for name, figure in index_columns(series).items()}
+    figures = index_columns(series, level)
+    columns = {name: figure.reshape(count, -1).T.ravel() for name, figure in figures.items()}
     axes = {name: np.repeat(values, count) for name, values in _axes(outputs, [*columns, "input"]).items()}
     return pandas.DataFrame(columns | axes, index)
 
 
-def _moments(pandas: Any, series: Series) -> Any:
+def _moments(pandas: Any, series: Series, level: float | None) -> Any:
     outputs = parts_of(series).outputs
     columns = {name: np.ravel(getattr(series, name)) for name in ("mean", "std", "variance", "error")}
     names = [f"{name}_{end}" for name in ("mean", "std") for end in ("low", "high")]
-    ends = dict(zip(names, map(np.ravel, [*series.mean_interval, *series.std_interval]), strict=True))
+    means, stds = moment_intervals(series, LEVEL if level is None else level)
+    ends = dict(zip(names, map(np.ravel, [*means, *stds]), strict=True))
     index = pandas.Index(outputs.labels, name="output")
     return pandas.DataFrame(columns | _axes(outputs, columns | ends) | ends, index, copy=True)
 
@@ -83,29 +91,29 @@ def _axes(outputs: Outputs, taken: Iterable[str]) -> dict[str, Array]:
     return dict(zip(distinct(axes, [*taken, "output"], "_axis"), axes.values(), strict=True))
 
 
-def to_xarray(series: Series) -> Any:
+def to_xarray(series: Series, level: float | None) -> Any:
     xarray = optional("xarray", "frames")
-    sobol, (inputs, outputs, (surrogate, validation), record) = series.sobol(), parts_of(series)
+    inputs, outputs, (surrogate, validation), record = parts_of(series)
+    means, stds = moment_intervals(series, LEVEL if level is None else level)
     figures: dict[str, tuple[tuple[str, ...], Any]] = {
         "mean": ((), series.mean),
         "std": ((), series.std),
         "variance": ((), series.variance),
         "error": ((), series.error),
-        "mean_interval": (("bound",), series.mean_interval),
-        "std_interval": (("bound",), series.std_interval),
-        "first": (("input",), sobol.first),
-        "total": (("input",), sobol.total),
-        "first_interval": (("bound", "input"), sobol.first_interval),
-        "total_interval": (("bound", "input"), sobol.total_interval),
+        "mean_interval": (("bound",), means),
+        "std_interval": (("bound",), stds),
     }
-    if (
-        not validation.loadings
-        or max(len(series.indices), len(validation)) * outputs.width <= MOST_MULTIPLIED
-    ):
+    if record.joint is None:
+        sobol = series.sobol(level)
+        figures |= {name: (("input",), getattr(sobol, name)) for name in ("first", "total")}
+        figures["first_interval"] = (("bound", "input"), sobol.first_interval)
+        figures["total_interval"] = (("bound", "input"), sobol.total_interval)
+    multiplied = max(len(series.indices), len(validation)) * outputs.width
+    if not validation.loadings or multiplied <= MOST_MULTIPLIED:
         figures |= {"coefficients": (("term",), series.coefficients)} if surrogate.is_expansion else {}
         figures["observed"] = (("held_out",), outputs.shaped(validation.observed))
         figures["predicted"] = (("held_out",), outputs.shaped(validation.predicted))
-    if inputs.correlation:
+    if inputs.correlation and record.joint is None:
         figures["shapley"] = (("input",), series.shapley())
     labels = outputs.shaped(np.array(outputs.labels))
     axes = _axes(outputs, [*figures, "indices", "input", "bound", "term", "held_out"])
@@ -115,11 +123,9 @@ def to_xarray(series: Series) -> Any:
     variables = {name: ((*dims, *last), np.array(values)) for name, (dims, values) in figures.items()}
     variables["indices"] = (("term", "coordinate" if inputs.fields else "input"), np.array(series.indices))
     if surrogate.is_log.any():
-        variables["coefficients_of"] = (
-            tuple(last),
-            outputs.shaped(np.array(parts_of(series).coefficient_labels)),
-        )
-    coordinates = {"input": list(sobol.names), "bound": ["low", "high"], "output": (last, labels)}
+        sums = outputs.shaped(np.array(parts_of(series).coefficient_labels))
+        variables["coefficients_of"] = (tuple(last), sums)
+    coordinates = {"input": list(inputs.whole_names), "bound": ["low", "high"], "output": (last, labels)}
     coordinates |= {name: (last, values) for name, values in axes.items()}
     coordinates |= {"coordinate": list(inputs.names)} if inputs.fields else {}
     attributes: dict[str, Any] = {"runs": record.done, "failed": len(series.failures)}

@@ -96,7 +96,7 @@ def render(series: Series) -> str:
         unplotted=[
             table
             for one in leading(found, MOST_LISTED)
-            if one not in plotted
+            if one not in plotted and one.has_indices
             for table in rankings_of(one, FEW_RANKED)
         ],
         picture=picture,
@@ -104,7 +104,7 @@ def render(series: Series) -> str:
         shapley=lambda quantity: shapley_table(quantity, MOST_RANKED),
         correlation=correlation_table(series, MOST_INPUTS),
         interactions=lambda quantity: interactions_table(quantity, MOST_INTERACTIONS),
-        by_label=[table for one in plotted for table in labels_tables(one, FEW_RANKED)],
+        by_label=[table for one in plotted if one.has_indices for table in labels_tables(one, FEW_RANKED)],
         record=parts_of(series).record,
         reasons=reasons_table(series),
         failures=failures_table(series),

@@ -1,6 +1,5 @@
 """What is reported as one thing: a number, or a whole field."""
 
-from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -8,10 +7,10 @@ import numpy as np
 from dsht.basis import Array
 from dsht.basis.choice import Label
 from dsht.mesh.geometry import has_map
-from dsht.statistics.accuracy import pooled_error, reported
+from dsht.statistics.accuracy import held_out_error, pooled_error, reported
 from dsht.statistics.series import LEVEL, Series, main_effect, moment_intervals, parts_of, pooled_sobol
 from dsht.statistics.sobol import Sobol, shapley_effects
-from dsht.surrogate import Fitted, Output, Outputs
+from dsht.surrogate import Output, Outputs
 from dsht.wording import beside, between, number
 
 
@@ -22,13 +21,15 @@ class Quantity:
         self.series, self.parts, self.level = series, parts_of(series), level
         self.output: Output = self.parts.outputs.members[0]
         self.label, self.length, self.is_field = self.output.name, self.output.width, self.output.width > 1
+        self.has_indices = self.parts.record.joint is None
         self.is_correlated = self.parts.inputs.bases.copula is not None
         mesh = self.output.mesh
         self.is_map = has_map(mesh) if mesh else sum(size > 1 for size in self.output.shape) == 2
         self.coordinates = [part.start for part in self.parts.inputs.wholes.values()]  # of each whole input
 
     def entry(self, k: int) -> "Quantity":
-        return Quantity(Series(self.parts.select(slice(k, k + 1), Outputs((self.output.entry(k),)))))
+        parts = self.parts.select(slice(k, k + 1), Outputs((self.output.entry(k),)))
+        return Quantity(Series(parts), self.level)
 
     @cached_property
     def main_entry(self) -> "Quantity":
@@ -41,9 +42,7 @@ class Quantity:
 
     @property
     def held_out_error(self) -> float:
-        """The part of `error` that held-out runs show. The rest is expected away from the runs."""
-        surrogate, validation = self.parts.fitted
-        return pooled_error(Fitted(surrogate, replace(validation, errors=validation.held_out_errors)))
+        return held_out_error(self.parts.fitted)
 
     @property
     def varies(self) -> bool:
@@ -63,18 +62,12 @@ class Quantity:
     @property
     def moment_intervals(self) -> list[str]:
         """Of the mean and the standard deviation, as text; for a field, the farthest that any reaches."""
-        (means, stds), mean, std = (
-            moment_intervals(self.series, self.level),
-            self.series.mean,
-            self.series.std,
-        )
+        means, stds = moment_intervals(self.series, self.level)
+        mean, std = self.series.mean, self.series.std
         reaches = [np.nanmax(np.abs(ends - value)) for ends, value in ((means, mean), (stds, std))]
         texts = [f"+-{number(reach, 2)}" for reach in reaches]
-        return (
-            texts
-            if self.is_field or not reaches[1] > np.max(std) / 100
-            else [texts[0], between(*np.ravel(stds))]
-        )
+        is_lopsided = not self.is_field and reaches[1] > np.max(std) / 100
+        return [texts[0], between(*np.ravel(stds))] if is_lopsided else texts
 
     @property
     def interval_heading(self) -> str:

@@ -27,7 +27,7 @@ MOST_WARNINGS = 10
 
 def moments_table(found: list[Quantity], most: int, name_width: int) -> TextTable:
     """Several outputs also get their leading input, since not all of them get a table of indices."""
-    rows, several = [], len(found) > 1 and found[0].parts.record.joint is None
+    rows, several = [], len(found) > 1 and found[0].has_indices
     header = ["output", "mean", "interval", "std", "interval", "error", "terms"]
     for quantity in leading(found, most):
         size = " x ".join(f"{length:,}" for length in quantity.output.shape)

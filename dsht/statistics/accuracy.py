@@ -7,6 +7,7 @@ import numpy as np
 
 from dsht.basis import Array
 from dsht.surrogate import Fitted, Note, Output, Outputs
+from dsht.surrogate.notes import ON_ACCURACY
 from dsht.wording import number, shown
 
 # The limits of `error` for each verdict. They are conventions.
@@ -53,10 +54,15 @@ def pooled_error(fitted: Fitted) -> float:
     return float(fitted.errors[0] if len(fitted.errors) == 1 else np.sqrt(_unexplained(fitted).sum()))
 
 
+def held_out_error(fitted: Fitted) -> float:
+    """The part of the pooled error that held-out runs show. The rest is expected away from the runs."""
+    surrogate, validation = fitted
+    return pooled_error(Fitted(surrogate, replace(validation, errors=validation.held_out_errors)))
+
+
 def beyond_held_out(fitted: Fitted) -> float:
     """How many times the pooled error exceeds that of the held-out runs. Derived results keep that."""
-    surrogate, validation = fitted
-    held_out = pooled_error(Fitted(surrogate, replace(validation, errors=validation.held_out_errors)))
+    held_out = held_out_error(fitted)
     return max(pooled_error(fitted) / held_out, 1) if held_out > 0 else 1
 
 
@@ -98,7 +104,7 @@ def accuracy_warnings(fitted: Fitted, outputs: Outputs, remedy: Callable[[str], 
                     advice += f". Its values span decades, so it may help to {use_log}"
                 is_partly = output.width > 1 and error <= USABLE
                 yield Note(
-                    "the surrogate is not accurate: the error, as a share of the standard deviation, is "
+                    f"{ON_ACCURACY} not accurate: the error, as a share of the standard deviation, is "
                     f"above {USABLE} for ",
                     [name],
                     describe_entries(output, own, weak) if is_partly else f"{output.name} ({error:.2g})",
@@ -107,7 +113,7 @@ def accuracy_warnings(fitted: Fitted, outputs: Outputs, remedy: Callable[[str], 
             if evidence:
                 advice = "let the model return values above zero, and fit the logarithm of those"
                 yield Note(
-                    "the surrogate is wrong for the small values of an output that spans decades: ",
+                    f"{ON_ACCURACY} wrong for the small values of an output that spans decades: ",
                     [name],
                     evidence,
                     ". Do not trust its predictions or quantiles near zero; for those, "
@@ -145,10 +151,8 @@ def _lost_small_values(output: Output, fitted: Fitted) -> str:
         return ""
     if len(wide) > MOST_COMPARED:  # each stands for its neighbours
         step = len(wide) // MOST_COMPARED + 1
-        shares[wide[::step]], wide = (
-            np.add.reduceat(shares[wide], np.arange(0, len(wide), step)),
-            wide[::step],
-        )
+        shares[wide[::step]] = np.add.reduceat(shares[wide], np.arange(0, len(wide), step))
+        wide = wide[::step]
     own = validation.take(wide)
     true, predicted = (
         np.quantile(signs[wide] * table, 0.05, axis=0) for table in (own.observed, own.predicted)

@@ -15,9 +15,11 @@ from dsht.basis import Array
 from dsht.basis.linalg import squared
 from dsht.errors import finite_number
 from dsht.surrogate import Parts, Validation
+from dsht.surrogate.notes import FAILING_REGION, NO_SAMPLE
 
 # Of the standard errors. The runs miss the residual's rarest values, and a sparse fit shrinks its terms.
 MEAN_WIDENING, VARIANCE_WIDENING = 1.45, 1.5
+BLIND_MISS = 2  # by judgement: the RMS of r where runs fail, in standard deviations
 MOST_SAMPLED = 512  # entries, which stand for all those of a field with loadings
 
 
@@ -35,6 +37,7 @@ class Residuals(NamedTuple):
     error: Array  # the RMS of r
     unseen: Array  # the part of that which lies where no run does, and so may all add to the variance
     runs: Array  # that its averages rest on; 0 where they are no sample of the inputs
+    blind: Array  # the probability of a region where runs fail, so that r is unknown
     overlap: Array  # the RMS of s·r over `error`, which is 1 if the two are independent
     swing: Array  # the RMS of 2·s·r + r², by which f² exceeds s², over `error`
 
@@ -45,8 +48,15 @@ class Residuals(NamedTuple):
         is_changed, shapes = "changed inputs" in record.made, np.empty((2, outputs.width))
         unit = np.where(is_changed & (std > 0), std, np.maximum(std, validation.std))
         runs = np.repeat([record.counts.get(name, record.done) for name in outputs.names], outputs.widths)
-        for columns in map(outputs.columns, outputs.names):
+        blind = np.zeros(outputs.width)
+        for name in outputs.names:
+            columns = outputs.columns(name)
             own = validation.select(columns)
+            warned = " ".join(note.text for note in record.notes if name in (note.outputs or [name]))
+            if FAILING_REGION in warned and not is_changed:  # `under` allows for where no run lies
+                blind[columns] = 1 - runs[columns] / (record.done + len(record.failures))
+            if NO_SAMPLE in warned:
+                runs[columns] = 0
             if own.loadings:
                 some = np.unique(np.linspace(0, len(own.errors) - 1, MOST_SAMPLED).astype(int))
                 found = _shapes(own.take(some), mean[columns][some], unit[columns][some])
@@ -59,18 +69,25 @@ class Residuals(NamedTuple):
                 runs[columns] = np.minimum(runs[columns], len(own))
         errors = np.where(np.isfinite(validation.errors), validation.errors, 1)
         runs = np.where(is_changed | validation.is_unknown, 0, runs)
-        return cls(unit, errors, validation.extrapolation_errors * (runs > 0), runs, *shapes)
+        return cls(unit, errors, validation.extrapolation_errors * (runs > 0), runs, blind, *shapes)
 
     def pooled(self, weights: Array, error: float) -> "Residuals":
         """Of all columns together, which have these shares of the variance."""
         shares = weights * self.error**2 + 1e-300
-        shapes = (np.sqrt([shares @ one**2 / shares.sum()]) for one in self[4:])
-        return Residuals(np.ones(1), np.array([error]), np.zeros(1), self.runs.min(keepdims=True), *shapes)
+        shapes = (np.sqrt([shares @ one**2 / shares.sum()]) for one in (self.overlap, self.swing))
+        runs, blind = self.runs.min(keepdims=True), self.blind.max(keepdims=True)
+        return Residuals(np.ones(1), np.array([error]), np.zeros(1), runs, blind, *shapes)
+
+    @property
+    def whole_error(self) -> Array:
+        """With what r may be where runs fail."""
+        return np.hypot(self.error, BLIND_MISS * np.sqrt(self.blind))
 
     def _average(self, size: Array | float, z: float, bound: Array | float) -> Array:
         """How far a mean over the inputs may be from 0, if its terms have this RMS over `error`."""
         with np.errstate(divide="ignore", invalid="ignore"):
-            return self.error * np.fmin(z * size / np.sqrt(self.runs), bound)
+            sampling = self.error * np.fmin(z * size / np.sqrt(self.runs), bound)
+        return sampling + size * BLIND_MISS * self.blind
 
     def mean_reach(self, z: float) -> Array:
         return self.unit * self._average(MEAN_WIDENING, z, np.where(self.runs > 0, np.inf, max(z, 1)))
@@ -80,7 +97,7 @@ class Residuals(NamedTuple):
         own = squared(std / np.where(self.unit > 0, self.unit, 1))
         reach = self._average(VARIANCE_WIDENING * self.swing, z, np.where(self.runs > 0, np.inf, 2))
         return self.unit * np.sqrt(
-            [np.maximum(own - reach, 0), own + self.error**2 + reach + 2 * self.unseen]
+            [np.maximum(own - reach, 0), own + self.whole_error**2 + reach + 2 * self.unseen]
         )
 
     def turn(self, z: float) -> Array:

@@ -13,6 +13,7 @@ from dsht.mesh import Mesh
 from dsht.statistics.accuracy import accuracy_warnings, beyond_held_out
 from dsht.statistics.moments import moment_warnings
 from dsht.surrogate import Axis, Chaos, Fitted, Output, Outputs, Parts, Reduced, Surrogate, Terms, Validation
+from dsht.surrogate.notes import ON_ACCURACY, ON_RARE_VALUES
 from dsht.surrogate.reduced import REDUCTIONS
 
 
@@ -124,13 +125,7 @@ def _validation(parts: Parts, how: str) -> Validation:
 
 def _judged(parts: Parts) -> Parts:
     """With its own warnings on accuracy, in place of the field's."""
-    kept = (
-        note for note in parts.record.notes if not note.text.startswith(("the surrogate is", "rare, very"))
-    )
+    kept = [note for note in parts.record.notes if not note.text.startswith((ON_ACCURACY, ON_RARE_VALUES))]
     found = accuracy_warnings(parts.fitted, parts.outputs, lambda name: "add more runs")
-    notes = (
-        *kept,
-        *found,
-        *(moment_warnings(parts.surrogate, parts.outputs) if parts.record.joint is None else ()),
-    )
-    return parts._replace(record=replace(parts.record, notes=notes))
+    rare = moment_warnings(parts.surrogate, parts.outputs) if parts.record.joint is None else ()
+    return parts._replace(record=replace(parts.record, notes=(*kept, *found, *rare)))

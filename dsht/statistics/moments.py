@@ -14,6 +14,7 @@ from dsht.statistics.integration.dependent import DependentIntegral
 from dsht.statistics.integration.exponential import exponential_integral
 from dsht.statistics.integration.sampled import Sampled
 from dsht.surrogate import Chaos, Note, Outputs, Surrogate
+from dsht.surrogate.notes import ON_RARE_VALUES
 
 # Columns that share their points.
 DEPENDENT_COLUMNS, EXPONENTIAL_COLUMNS = 256, 64
@@ -98,7 +99,7 @@ def moment_warnings(surrogate: Surrogate, outputs: Outputs) -> Iterator[Note]:
             yield Note("the surrogate of ", [name], name, ending)
         elif (error := max((one.variance_error.max() for one in found), default=0)) > UNCERTAIN:
             yield Note(
-                "rare, very large values of the surrogate make the variance uncertain for ",
+                f"{ON_RARE_VALUES} large values of the surrogate make the variance uncertain for ",
                 [name],
                 f"{name} (by about {error:.0%})",
                 f", and the Sobol indices with it; with unbounded inputs it may not be finite. {remedy}",

@@ -45,13 +45,8 @@ class Matched(NamedTuple):
                 false = (~above & (predicted > threshold)).sum(0)
                 is_contradicted = np.abs(missed - false) > CONTRADICTION * np.sqrt(missed + false)
                 wrong = np.count_nonzero(above != (predicted > low), axis=0)
-                row[:, columns] = (
-                    low,
-                    high,
-                    wrong,
-                    np.count_nonzero(~np.isnan(observed), axis=0),
-                    is_contradicted,
-                )
+                runs = np.count_nonzero(~np.isnan(observed), axis=0)
+                row[:, columns] = low, high, wrong, runs, is_contradicted
         return cls(found[0], found[1], found[2], found[3], found[4] > 0)
 
     def thresholds(self, given: Array) -> Array:
@@ -86,25 +81,16 @@ def probability_intervals(
     distance = np.where(np.isfinite(given), given - mean, 0) / np.where(residuals.unit > 0, residuals.unit, 1)
     shift = z * residuals.error * residuals.unit * np.maximum(np.minimum(np.abs(distance), 1e6) ** 2 / 2, 1)
     estimate = matched.thresholds(thresholds)
-    levels = np.array(
-        [
-            np.maximum(given, estimate) + shift,
-            np.minimum(given, estimate) - shift,
-            matched.high,
-            matched.low,
-            estimate,
-        ]
-    )
+    raised, lowered = np.maximum(given, estimate) + shift, np.minimum(given, estimate) - shift
+    levels = np.array([raised, lowered, matched.high, matched.low, estimate])
     found = exceedances(draws, levels.reshape(-1, levels.shape[-1]))[0].reshape(levels.shape)
     reach = np.where(residuals.runs > 0, z * np.sqrt(matched.wrong + 1) / np.maximum(matched.runs, 1), 1)
     low = np.minimum(np.maximum(found[0], found[2] - reach), found[4])
     high = np.maximum(np.minimum(found[1], found[3] + reach), found[4])
     # A region that no run has met may hold anything. If runs are no sample, the error bounds its size.
-    unseen = 1 - ((1 - level) / 2) ** (
-        1 / np.maximum(np.where(residuals.runs > 0, residuals.runs, matched.runs), 1)
-    )
-    unseen = unseen * np.isfinite(given)
-    loose = np.where(residuals.runs > 0, 0, np.minimum(residuals.error**2, 1))
+    runs = np.maximum(np.where(residuals.runs > 0, residuals.runs, matched.runs), 1)
+    unseen = (1 - ((1 - level) / 2) ** (1 / runs)) * np.isfinite(given)
+    loose = residuals.blind + np.where(residuals.runs > 0, 0, np.minimum(residuals.error**2, 1))
     low, high = low - z * _sampling_error(low, draws) - loose, high + z * _sampling_error(high, draws) + loose
     return np.clip([np.minimum(low, 1 - unseen), np.maximum(high, unseen)], 0, 1)
 

@@ -186,9 +186,10 @@ class Series:
 
     def sobol(self, level: float | None = None) -> Sobol:
         """First-order, total, pair and group indices. With a `level`, confidence intervals replace bounds."""
-        errors = np.fmin(self._parts.validation.errors, 1)  # an unknown error counts as 1
-        turns = None if level is None else self._residuals.turn(normal_quantile(level))
-        errors = np.where(np.ravel(self.std) > 0, errors, np.nan)
+        errors, turns = self._parts.validation.errors, None
+        if level is not None:
+            errors, turns = self._residuals.whole_error, self._residuals.turn(normal_quantile(level))
+        errors = np.where(np.ravel(self.std) > 0, np.fmin(errors, 1), np.nan)  # an unknown error counts as 1
         return Sobol(self._inputs, self._outputs, self._blocks, errors, _turns=turns)
 
     def shapley(self) -> Array:
@@ -326,8 +327,10 @@ def pooled_sobol(series: Series, level: float | None = None) -> Sobol:
     weights = (peak / (peak.max() or 1)) ** 2
     error = np.fmin(pooled_error(series._parts.fitted), 1) if peak.any() else np.nan
     weights /= weights.sum() or 1
-    turn = None if level is None else series._residuals.pooled(weights, error).turn(normal_quantile(level))
-    return pooled(sobol, weights, error, turn)
+    if level is None:
+        return pooled(sobol, weights, error, None)
+    residuals = series._residuals.pooled(weights, error)
+    return pooled(sobol, weights, residuals.whole_error[0], residuals.turn(normal_quantile(level)))
 
 
 def main_effect(series: Series, j: int, x: Array) -> Array:

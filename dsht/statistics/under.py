@@ -22,7 +22,7 @@ from dsht.surrogate.posterior import Posterior
 
 SIZES = (41, 21)  # polynomials of a bounded and an unbounded distribution, unless the terms need more
 PROBES = 4000  # points at which old and new are compared
-POSTERIOR_POINTS, MOST_OUTPUTS = 500, 100  # that get a posterior, of about 0.03 s each
+POSTERIOR_POINTS, MOST_OUTPUTS = 500, 100  # that get a posterior; the others get the largest factor
 MOST_PROBED = 2**23  # those points times inputs or outputs
 # By judgement: the runs' span is widened by MARGIN. The probability beyond it gets a warning once it exceeds
 # TIMES_BEFORE times its old value by more than the square of a usable error.
@@ -175,7 +175,9 @@ def _errors(
 def _error_factors(parts: Parts, before: Array, after: Array) -> Array:
     """For each column, how many times its error grows where the runs hold it less firmly, as in a corner."""
     factors, runs, after = np.ones(parts.outputs.width), _runs(parts, before), after[:POSTERIOR_POINTS]
-    for columns in list(map(parts.outputs.columns, parts.outputs.names))[:MOST_OUTPUTS]:
+    outputs = list(map(parts.outputs.columns, parts.outputs.names))
+    is_judged = np.zeros(len(factors), bool)
+    for columns in outputs[:: (len(outputs) - 1) // MOST_OUTPUTS + 1]:
         own = parts.fitted.select(columns)
         if (error := pooled_error(own)) > EXACT and len((chaos := own.surrogate.latent).used):
             indices, table = chaos.scores.varying
@@ -185,7 +187,8 @@ def _error_factors(parts: Parts, before: Array, after: Array) -> Array:
             with np.errstate(all="ignore"):
                 old, new = (np.nanmean(posterior.variances(x)) for x in (before[: len(after)], after))
             factors[columns] = np.clip(np.nan_to_num(np.sqrt(new / old), nan=1), 1, MOST_FACTOR)
-    return factors
+            is_judged[columns] = True
+    return np.where(is_judged | (parts.validation.errors <= EXACT), factors, factors.max())
 
 
 def _runs(parts: Parts, before: Array) -> Array:

@@ -5,6 +5,11 @@ from typing import NamedTuple
 
 from dsht.errors import listing
 
+# Words by which the statistics know a kind of warning. Stores hold them, so they cannot change.
+NO_SAMPLE = "`error` holds only where the runs are"
+FAILING_REGION = "failure depends on the inputs"
+ON_ACCURACY, ON_RARE_VALUES = "the surrogate is", "rare, very"
+
 
 class Note(NamedTuple):
     """A warning. Notes that differ only in their `subject` are given as one, which lists the subjects."""

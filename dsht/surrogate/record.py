@@ -56,6 +56,12 @@ class Record:
     def warnings(self) -> tuple[str, ...]:
         return worded(self.notes)
 
+    def shared(self, output: str, entry: str) -> "Record":
+        """An entry that is named by itself has its output's runs and warnings."""
+        notes = (n._replace(outputs=(*n.outputs, entry)) if output in n.outputs else n for n in self.notes)
+        counts = self.counts | {entry: self.counts.get(output, self.done)}
+        return replace(self, notes=tuple(notes), counts=counts)
+
 
 class Parts(NamedTuple):
     """A result as dsht's own layers see it. `Expansion(parts)` is what users get."""
@@ -121,6 +127,8 @@ class Parts(NamedTuple):
     def select(self, columns: slice | Array, outputs: Outputs) -> "Parts":
         """Neighbouring columns, or any of a single output's, laid out as `outputs`."""
         record = self.record
+        if isinstance(columns, slice) and (new := outputs.names[0]) not in self.outputs.names:
+            record = record.shared(self.outputs.names_in(columns)[0], new)
         if record.runs is not None:
             record = replace(record, runs=record.runs._replace(values=record.runs.values[:, columns]))
         if record.gradients is not None:

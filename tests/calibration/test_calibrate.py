@@ -145,6 +145,10 @@ def test_a_joint_sample_gives_what_it_can(line, tmp_path):
     assert gap.quantile(0.1) == pytest.approx(np.quantile(true, 0.1), abs=0.01)
     assert gap.mean_interval[0] < -1 / 3 < gap.mean_interval[1] and "joint sample of a, b" in repr(gap)
     assert np.isin(gap.sample(50).round(6), true.round(6)).all()
+    median = gap.plot("distribution").lines[1].get_xdata()[0]
+    assert median == pytest.approx(np.median(true), abs=0.03) and gap.to_xarray()["mean"] == gap.mean
+    dsht.load(tmp_path / "j").report(tmp_path / "j.html")
+    assert 'id="distribution"' in (page := (tmp_path / "j.html").read_text()) and "Sobol" not in page
     for figure in (gap.sobol, gap.shapley):
         with pytest.raises(ValueError, match="joint sample gives no Sobol"):
             figure()

@@ -1,6 +1,7 @@
 """Confidence intervals against the model's own figures."""
 
 import json
+import sys
 
 import numpy as np
 import pytest
@@ -8,6 +9,7 @@ from scipy import stats
 
 import dsht
 from dsht.cli import main
+from dsht.report.quantity import quantities
 
 pytestmark = pytest.mark.filterwarnings("ignore::dsht.DshtWarning")
 CUBE = [stats.uniform(-1, 2)] * 3
@@ -43,6 +45,31 @@ def test_intervals_hold_a_rough_functions_figures_and_are_narrow():
     assert np.mean(held) >= 0.9
 
 
+def test_intervals_allow_for_a_region_where_runs_fail():
+    def hinge(a, b, c):
+        return 2 * np.maximum(a + b - 0.7, 0) + 0.6 * c
+
+    def outputs(a, b, c):
+        return {"pair": np.where(a + b > 0.7, np.nan, [hinge(a, b, c)] * 2).T, "whole": a + c}
+
+    result, true = fit(outputs, CUBE, 120), hinge(*np.random.default_rng(0).uniform(-1, 1, (3, 10**5)))
+    own = result["pair"].at(0)
+    assert (
+        own.error < 1e-6 and inside(true.mean(), own.mean_interval) and inside(true.std(), own.std_interval)
+    )
+    assert inside(np.mean(true > 0.6), own.exceedance_interval(0.6, samples=20_000))
+    assert inside(0.12 / true.var(), own.sobol(level=0.95).first_interval[:, 2])
+    assert np.ptp(result["whole"].mean_interval) < 1e-9
+    assert np.array_equal(quantities(result)[0].series.mean_interval, own.mean_interval)
+
+
+def test_errors_do_not_average_out_over_runs_that_are_no_sample():
+    for seed in range(4):
+        x = 2 * np.random.default_rng(seed).beta(1, 2, (150, 3)) - 1
+        result = dsht.fit(x, rough(*x.T), CUBE, quick=True, workers=1)
+        assert inside(1.5, result.mean_interval) and np.ptp(result.mean_interval) > result.error * result.std
+
+
 def test_a_logarithmic_field_has_an_interval_at_each_entry():
     t = np.linspace(0.5, 1, 12)
     result = fit(lambda a, b, c: np.exp(np.outer(np.abs(a) + b, t)), CUBE, 100, log=True)
@@ -69,6 +96,13 @@ def test_error_grows_in_a_corner_of_the_ranges():
     assert inside(true.mean(), corner.mean_interval)
 
 
+def test_the_last_of_many_outputs_also_has_a_larger_error_in_a_corner(monkeypatch):
+    monkeypatch.setattr(sys.modules["dsht.statistics.under"], "MOST_OUTPUTS", 1)
+    result = fit(lambda a, b, c: dict.fromkeys("uv", np.exp(a * b + c / 2) / (2.5 - a)), CUBE, 60)
+    errors = result.under(dict.fromkeys(result.input_names[:2], 1.0)).error
+    assert errors[1] == pytest.approx(errors[0], rel=0.01)
+
+
 def test_a_rare_label_is_named_and_is_no_outlier():
     inputs = {"a": stats.uniform(), "kind": dsht.Choice(["x", "y", "odd"], [0.5, 0.49, 0.01])}
     result = dsht.learn(lambda a, kind: np.sin(a) + 4 * (kind == "odd"), inputs, dsht.Scatter(30), quick=True)
@@ -81,6 +115,11 @@ def test_json_keeps_the_bounds_unless_a_level_is_given(tmp_path, capsys):
         assert main(["show", path, "--below", "1", "--json", *(["--level", "0.9"] if level else [])]) == 0
         own = json.loads(capsys.readouterr().out)["outputs"]["y"]
         assert list(own["first_interval"].values()) == result.sobol(level).first_interval.T.tolist()
+        assert (
+            result.to_pandas(level=level)["first_low"].tolist()
+            == result.sobol(level).first_interval[0].tolist()
+        )
+        assert result.to_xarray(level=level)["mean_interval"].values.tolist() == own["mean_interval"]
         assert (own["mean_interval"] == result.mean_interval.tolist()) == (level is None)
         assert inside(own["below"]["1"], own["below_interval"]["1"])
     assert main(["show", path, "--level", "95"]) == 2

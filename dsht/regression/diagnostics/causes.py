@@ -160,7 +160,7 @@ def _marker(column: Column) -> float | None:
 
 
 def _outliers(column: Column) -> list[tuple[int, complex]]:
-    """Rows that a fit to the others residuals by far, worst first, each with that fit's prediction."""
+    """Rows that a fit to the others misses by far, worst first, each with that fit's prediction."""
     values, folds = column.values, column.folds
     distances, residuals = np.abs(values - np.median(values)), np.abs(column.residuals)
     is_extreme = distances > 10 * np.quantile(distances, 0.75)

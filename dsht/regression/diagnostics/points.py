@@ -10,6 +10,7 @@ from dsht.basis.linalg import batches, distinct_rows
 from dsht.errors import listing
 from dsht.inputs import Inputs
 from dsht.inputs.one_hot import OneHot
+from dsht.surrogate.notes import FAILING_REGION, NO_SAMPLE
 
 FALSE_ALARM = 1e-3  # the chance that a check warns of a sound table, over all of its columns together
 LEAST_DISTANCE = 0.05  # between distribution functions; less is not worth a warning, however certain
@@ -45,7 +46,7 @@ def point_warnings(inputs: Inputs, points: Array, *, designed: bool = False) -> 
     if misfitting:
         notes.append(
             f"the values of {listing(names[j] for j in misfitting)} do not follow the declared distribution; "
-            "moments and Sobol indices are for the declared one, and `error` holds only where the runs are. "
+            f"moments and Sobol indices are for the declared one, and {NO_SAMPLE}. "
             "To take the distributions from the runs, pass 'estimate' as the inputs (`--estimate-inputs`)"
         )
     columns, pairs = _columns(inputs.bases, points, moving), dict[tuple[int, int], str]()
@@ -64,12 +65,12 @@ def point_warnings(inputs: Inputs, points: Array, *, designed: bool = False) -> 
         if inputs.bases.copula:
             note = (
                 f"the runs do not follow the inputs' correlation: {named}; moments, Sobol indices and "
-                "Shapley effects are for their Gaussian copula, and `error` holds only where the runs are"
+                f"Shapley effects are for their Gaussian copula, and {NO_SAMPLE}"
             )
         else:
             note = (
                 f"columns are correlated: {named}; moments and Sobol indices take the inputs as independent, "
-                "and `error` holds only where the runs are"
+                f"and {NO_SAMPLE}"
             )
             if any(how.startswith("rank") for how in pairs.values()):
                 note += (
@@ -141,7 +142,7 @@ def failure_pattern(inputs: Inputs, points: Array, failed: Array) -> str | None:
         return None
     blamed = listing(repr(inputs.names[j]) for j in np.unique(moving[culprits]))
     return (
-        f"failure depends on the inputs ({blamed}): "
+        f"{FAILING_REGION} ({blamed}): "
         "where runs fail the surrogate is a guess that `error` does not cover, and moments and Sobol "
         "indices include that region"
     )

@@ -55,13 +55,8 @@ def plot(series: Series, kind: str, ax: Axes | None, input: str | int | None, en
     if input is not None and kind not in FOR_ONE_INPUT:
         raise ValueError(f"input= is for the plots 'effects' and 'field_sobol', not {kind!r}")
     inputs = quantity.parts.inputs
-    j = (
-        None
-        if input is None
-        else inputs.position(input)
-        if kind == "effects"
-        else inputs.whole_position(input)
-    )
+    position = inputs.position if kind == "effects" else inputs.whole_position
+    j = None if input is None else position(input)
     if ax is None:
         ax = optional("matplotlib.pyplot", "report").subplots(layout="constrained")[1]
     elif not isinstance(ax, optional("matplotlib.axes", "report").Axes):

@@ -7,7 +7,6 @@ from dsht.basis.linalg import root_mean_square
 from dsht.report.plots.sensitivity_plots import require_variance
 from dsht.report.plots.style import BLUE, GREY, INK, ORANGE, PALE, Axes, NothingToPlot, label, legend
 from dsht.report.quantity import Quantity
-from dsht.statistics.draws import Draws
 from dsht.wording import beside, shown
 
 SAMPLES = 20_000
@@ -19,7 +18,7 @@ def distribution(ax: Axes, quantity: Quantity) -> None:
     require_variance(quantity)
     quantity = quantity.main_entry
     name = shown(quantity.label, 40)
-    values = Draws(quantity.parts, SAMPLES, 0).values(slice(0, 1))[0]
+    values = np.ravel(quantity.series.sample(SAMPLES))
     if not quantity.parts.is_real:
         values, name = np.abs(values), f"modulus of {name}"
     low, *marks, high = np.quantile(values, [0.002, 0.05, 0.5, 0.95, 0.998])
@@ -45,7 +44,7 @@ def distribution(ax: Axes, quantity: Quantity) -> None:
 def validation(ax: Axes, quantity: Quantity) -> None:
     held_out, name = quantity.parts.validation, shown(quantity.label, 16 if quantity.is_field else 26)
     profile = np.ravel(quantity.series.mean)
-    total = len(held_out) * np.count_nonzero(~quantity.parts.outputs.masked)
+    total = len(held_out) * int(np.count_nonzero(~quantity.parts.outputs.masked))
     if quantity.is_field:
         some = np.flatnonzero(~quantity.parts.outputs.masked)
         some = some[:: total // MOST_COMPARED + 1]
@@ -57,10 +56,8 @@ def validation(ax: Axes, quantity: Quantity) -> None:
     runs, entries = np.unravel_index(chosen, held_out.observed.shape)
     # A field's mean is taken off, because beside it any residual would look small.
     profile = profile[entries] if quantity.is_field else np.zeros(1)
-    observed, predicted = (
-        held_out.observed[runs, entries] - profile,
-        held_out.predicted[runs, entries] - profile,
-    )
+    observed = held_out.observed[runs, entries] - profile
+    predicted = held_out.predicted[runs, entries] - profile
     ax.axline((observed[0].real,) * 2, slope=1, color=GREY, linewidth=0.8)
     parts = [(np.real, BLUE)] if quantity.parts.is_real else [(np.real, BLUE), (np.imag, ORANGE)]
     dots = [
@@ -72,11 +69,8 @@ def validation(ax: Axes, quantity: Quantity) -> None:
     limits = (*ax.get_xlim(), *ax.get_ylim())
     ax.set(xlim=(min(limits), max(limits)), ylim=(min(limits), max(limits)))
     ax.locator_params(nbins=6)
-    cut = (
-        f" ({len(chosen)} of {total if quantity.is_field else len(known):,})"
-        if len(chosen) < len(known)
-        else ""
-    )
+    total = total if quantity.is_field else len(known)
+    cut = f" ({len(chosen)} of {total:,})" if len(chosen) < len(known) else ""
     name += " less its mean" if quantity.is_field else ""
     label(ax, f"true {name}{cut}", f"predicted {name}")
 
