@@ -74,7 +74,8 @@ def _error_in_words(worst: Quantity, outputs: int) -> str:
 
 def _unexplained(worst: Quantity) -> str:
     """A poor surrogate's std can be far from the output's: for pure noise it is 0."""
-    if worst.is_field or not (std := worst.parts.validation.std[0]):
+    std = worst.parts.validation.std[0]
+    if worst.is_field or not std or "changed inputs" in worst.parts.record.made:
         return ""
     own, seen = number(worst.series.std, 3), number(std, 3)
     return f" The surrogate's std is {own}; that of the held-out runs is {seen}."
