@@ -1,7 +1,12 @@
 """Tables that solvers interrupt, leave blank, or follow with other tables."""
 
+import warnings
+from contextlib import suppress
+from itertools import product
+
 import pytest
 
+import dsht
 from dsht.models.command import dakota
 from dsht.models.command.decoder import Decoder
 from dsht.models.readers.rules import Rule
@@ -18,6 +23,8 @@ def read(text, **keys):
     [
         "Writing restart file now\n",
         "checkpoint\n",
+        "solver restarted\n",
+        "Courant Number mean: 0.1 max: 0.5\n",
         "*** step size reduced to 0.5 ***\n\n",
         "\n Remeshing: 1200 elements\n smoothing done.\n",
         "Newton iterations follow\nit res step\n1 1e-3 0.5\n2 1e-9 0.1\nconverged\n",
@@ -38,17 +45,52 @@ def test_a_table_goes_on(between, label):
         "Energies of the model\nstep kinetic strain\n3 1 2\n",
     ],
 )
+@pytest.mark.filterwarnings("ignore:a solver's table is taken to end")
 def test_another_table_is_no_part_of_it(after):
     assert read(HEAD + after, after="History", column=2) == [300, 310]
 
 
-@pytest.mark.parametrize(
-    "text", [HEAD + "solver restarted\n" + TAIL, "History\nT\n310\n300\nsee log\n305\n301\n"]
-)
+@pytest.mark.parametrize("text", [HEAD + "Step size\n" + TAIL, "History\nT\n310\n300\nsee log\n305\n301\n"])
 def test_an_unclear_end_matters_only_if_it_changes_the_answer(text):
-    with pytest.raises(ValueError, match="may go on after the line"):
+    with pytest.raises(ValueError, match="unclear whether the row"):
         read(text, after="History", row=-1, column=-1)
     assert read(text, after="History", row=1, column=-1) in (300, 310)
+
+
+MESSAGES = [
+    "Converged",
+    "OK",
+    "dt = 0.1",
+    "\nRESTART\n",
+    "Max iterations exceeded",
+    "-" * 20,
+    "mesh\nrefined",
+]
+
+
+@pytest.mark.parametrize("keys", ["1 2 3 4", ".001 .002 .5 1", "11 12 105 106", ".7 .2 .9 .4", "A B C D"])
+@pytest.mark.parametrize("header", ["", "id w T\n"])
+def test_no_interruption_cuts_a_table_in_silence(keys, header):
+    rows = [f"{key} 1.5 {300 + 10 * k}\n" for k, key in enumerate(keys.split())]
+    for message, stop in product(MESSAGES, (3, 4)):
+        text = "".join(["History\n", header, *rows[:2], message, "\n", *rows[2:stop]])
+        with warnings.catch_warnings(action="error"), suppress(ValueError, dsht.DshtWarning):
+            assert read(text, after="History", row=-1, column=3) == 290 + 10 * stop, text
+
+
+def test_a_table_that_seems_to_end_is_read_with_a_warning():
+    with pytest.warns(dsht.DshtWarning, match="taken to end"):
+        assert read("Sag\n1 300\n2 310\n\nStresses\n3 7\n4 8\n", after="Sag", row=-1, column=2) == 310
+
+
+@pytest.mark.parametrize("text", ["t u\n1 5\n2 6\nCFL: 0.9\n", "t,u\n1,5\n2,6\n3,7\nTotal,99\n"])
+def test_a_message_with_as_many_cells_is_no_row(text):
+    with pytest.raises(ValueError, match=r"starts with a word|no row of the table"):
+        read(text, column="u", row=-1)
+
+
+def test_a_named_column_goes_on_after_a_message():
+    assert read("t u\n1 5\n2 6\nWriting the restart file\n3 7\n", column="u") == [5, 6, 7]
 
 
 @pytest.mark.parametrize("column", ["daily", 3])

@@ -95,7 +95,9 @@ def test_error_grows_in_a_corner_of_the_ranges():
     assert 1 / 3 < corner.error / (np.sqrt(np.mean(miss**2)) / true.std()) < 3
     assert inside(true.mean(), corner.mean_interval)
     narrow = result.under({name: stats.uniform(0, 1e-4) for name in result.input_names})
-    assert "Not reliable" in repr(narrow) and "that of the held-out runs" not in " ".join(repr(narrow).split())
+    assert "Not reliable" in repr(narrow) and "that of the held-out runs" not in " ".join(
+        repr(narrow).split()
+    )
 
 
 def test_the_last_of_many_outputs_also_has_a_larger_error_in_a_corner(monkeypatch):

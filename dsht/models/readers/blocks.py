@@ -1,161 +1,166 @@
-"""Blocks of numbers in what a solver prints: where one starts, what interrupts it, and where it ends."""
+"""Blocks of numbers in what a solver prints: where one starts, and which rows belong to it."""
 
-import re
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field, replace
-from itertools import pairwise
+from contextlib import suppress
+from dataclasses import dataclass, field
+from functools import cached_property
 from typing import TypeVar
 
+from dsht.errors import warn
 from dsht.models.readers.cells import Cells
 from dsht.models.readers.free_text import describe_contents
-from dsht.models.readers.interruptions import after_text, words_of
+from dsht.models.readers.interruptions import Lines, PrintedTable, is_summary
 from dsht.models.readers.printed_lines import PrintedLine, lines_from
 from dsht.tables.numbers import is_literal, refuse_decimal_comma
 
 T = TypeVar("T")
 
-_MAX_HEADINGS = 20  # lines of text between a label and its rows; set by judgement
-_REMARK = re.compile(r"\W*(?:warning|note|info)\b", re.I)
+# These numbers are by judgement.
+_MAX_HEADINGS = 20  # lines of text between a label and its rows
+_MAX_OTHER_ROWS = 10_000  # of other tables, after which this one is not expected to go on
 
 
 @dataclass
-class NumberBlock:
-    labels: set[int]  # where each line with the label ends; empty if there is no label
-    headings: list[PrintedLine] = field(default_factory=list)  # the label's line comes first
-    rows: list[PrintedLine] = field(default_factory=list)
-    doubts: list[tuple[PrintedLine, list[PrintedLine]]] = field(
-        default_factory=list
-    )  # text, and rows after it
-    _is_ordered: bool = True  # whether the first column never falls
-    _is_spaced: bool = True  # whether no two rows are adjacent
+class NumberBlock(PrintedTable):
+    is_csv: bool = False
+    doubtful: list[PrintedLine] = field(default_factory=list)  # rows that may be its own, or may not
+    unlikely: list[PrintedLine] = field(default_factory=list)  # rows of its form after it seems to end
 
-    def cells(self, is_csv: bool) -> Cells:
+    def gather(self, lines: Iterator[PrintedLine]) -> "NumberBlock":
+        """Collect headings and rows from the lines, up to the end of the block."""
+        other_rows = 0  # since the last of its own
+        for gap, rows in _row_groups(lines, self.labels):
+            if not self.rows:
+                for line in (line for line in gap if line.cells):
+                    if self.labels and (self.is_next_title(line) or len(self.headings) > _MAX_HEADINGS):
+                        return self
+                    self.headings.append(line)
+                self.add(rows)
+                self.doubtful += filter(self._is_stray_row, self.headings[1:] if rows else ())
+                continue
+            if not other_rows:
+                self._note_stray_rows(gap)
+            if not rows:
+                break
+            if other_rows:
+                finding = self.after_other_table(gap, rows) if self._has_form(rows) else "ends"
+            elif self._is_underlined_header(gap, rows):
+                self.headings.append(self.rows.pop())
+                finding = "goes on"
+            elif gap and all(map(self._is_damaged_row, gap)):
+                rows, finding = gap + rows, "goes on"
+            else:
+                finding = self.after_gap(gap, rows) if self._has_form(rows) else "ends"
+            if finding == "goes on" and not self._is_in_doubt:
+                self.add(rows)
+                other_rows = 0
+                continue
+            if finding != "ends":
+                (self.unlikely if finding == "seems to end" else self.doubtful).extend(rows)
+            elif not other_rows and rows[-1].is_like(self.rows[-1]) and not rows[0].is_like(rows[-1]):
+                self.doubtful += filter(rows[-1].is_like, rows)  # a message's own rows may come first
+            other_rows += len(rows)
+            if other_rows > _MAX_OTHER_ROWS or any(line.end in self.labels for line in gap):
+                break
+        return self
+
+    def read(self, reader: Callable[[Cells], T]) -> T:
+        """Raises ValueError if the answer depends on whether the doubtful rows are its own."""
+        found = reader(self._own_cells)
+
+        def matter(others: Lines) -> bool:
+            rows = sorted({*self.rows, *others}, key=lambda row: row.end)
+            return repr(found) != repr(reader(self._cells(rows)))
+
+        if self.doubtful and matter(self.doubtful):
+            raise ValueError(
+                f"it is unclear whether the row {self.doubtful[0].text.strip()[:60]!r} belongs to the "
+                "table, from which other lines part it; count the row from the top, or use regex"
+            )
+        with suppress(ValueError):  # rows that cannot be read are not its own
+            if self.unlikely and matter(self.unlikely):
+                warn(
+                    "a solver's table is taken to end at a line of text or a ruled line, although rows like "
+                    "its own follow; if those belong to it, read it with regex"
+                )
+        return found
+
+    @cached_property
+    def _own_cells(self) -> Cells:
+        return self._cells(self.rows)
+
+    def _cells(self, rows: Lines) -> Cells:
         """Raises ValueError if there are no rows, or if a number may have been split into two cells."""
-        if not self.rows:
+        if not rows:
             shown = describe_contents("\n".join(line.text for line in self.headings))
             where = " below the label" if self.labels else ""
             raise ValueError(f"there is no block of numbers{where}; {shown}")
         headers = [line for line in reversed(self.headings) if not any(map(is_literal, line.cells))]
-        width = len(self.rows[0].cells)
-        words = [row.text.split() for row in self.rows if "," in row.text and ";" not in row.text]
-        if not (is_csv or any("," in line.text and len(line.cells) == width for line in headers)):
-            refuse_decimal_comma([word for line in words for word in line])
-        for word in (word for line in words if len(line) > 1 and not is_csv for word in line):
-            refuse_decimal_comma([word])
-        for row in self.rows:
+        width, cells = len(rows[0].cells), [row.cells for row in rows]
+        if not self.is_csv:
+            words = [row.text.split() for row in rows if "," in row.text and ";" not in row.text]
+            if not any("," in line.text and len(line.cells) == width for line in headers):
+                refuse_decimal_comma([word for line in words for word in line])
+            for word in (word for line in words if len(line) > 1 for word in line):
+                refuse_decimal_comma([word])
+        elif len(set(map(len, cells))) > 1:  # a last comma stands before a blank cell
+            cells = [
+                [*row.cells, ""] if row.text.rstrip().endswith((",", ";")) else row.cells for row in rows
+            ]
+        for row in rows:
             row.refuse_fragments()
         headers.sort(key=lambda line: any(cell.startswith(("(", "[")) for cell in line.cells))  # units last
-        rows = [row.cells for row in self.rows]
-        if is_csv and len(set(map(len, rows))) > 1:  # a last comma stands before a blank cell
-            rows = [row.cells + [""] * row.text.rstrip().endswith((",", ";")) for row in self.rows]
-        return Cells(rows, [line.cells for line in headers])
+        return Cells(cells, [line.cells for line in headers])
 
-    def gather(self, lines: Iterator[PrintedLine]) -> "NumberBlock":
-        """Collect headings and rows from the lines, up to the end of the block."""
-        passed = list[PrintedLine]()
-        for gap, rows in _row_groups(lines, self.labels):
-            if not self.rows:
-                for line in (line for line in gap if line.cells):
-                    if self.labels and (self._is_next_title(line) or len(self.headings) > _MAX_HEADINGS):
-                        return self
-                    self.headings.append(line)
-            elif not rows:
-                break
-            elif len(self.rows) == 1 < len(rows) and gap and all(line.is_ruled_line for line in gap):
-                self.headings.append(self.rows.pop())  # a header of numbers, underlined
-            elif gap and not passed and all(map(self._is_damaged_row, gap)):
-                rows = gap + rows
-            elif not rows[0].is_like(self.rows[-1]):  # another table, after which this one may go on
-                passed += gap + rows[:1]
-                if any(line.end in self.labels for line in gap):
-                    break
-                continue
-            elif not self._continues_with(passed + gap, rows):
-                break
-            passed = []
-            keys = pairwise(row.key for row in (*self.rows[-1:], *rows))
-            self._is_ordered &= all(a is not None and b is not None and a <= b for a, b in keys)
-            self._is_spaced &= len(rows) == 1
-            self.rows += rows
-        return self
+    @property
+    def _is_in_doubt(self) -> bool:
+        return bool(self.doubtful) and self.doubtful[-1].is_row and self.doubtful[-1].end > self.rows[-1].end
+
+    def _has_form(self, rows: Lines) -> bool:
+        """Some rows may have a flag that others lack."""
+        return any(row.is_like(own) for row in (rows[0], rows[-1]) for own in (self.rows[0], self.rows[-1]))
+
+    def _is_underlined_header(self, gap: Lines, rows: Lines) -> bool:
+        """Whether the only row so far is a header of numbers."""
+        is_underlined = len(self.rows) == 1 < len(rows) and gap and all(line.is_ruled_line for line in gap)
+        return bool(is_underlined) and not (self._has_form(rows) and self.is_in_step(rows))
 
     def _is_damaged_row(self, line: PrintedLine) -> bool:
         """Whether a line is like "7 diverged", which must not be taken for the end of the table."""
         is_title = line.breaks_page or line.is_comment or line.end in self.labels
         return line.starts_with_number and is_literal(line.cells[0]) and not is_title
 
-    def _is_next_title(self, line: PrintedLine) -> bool:
-        """Whether a line is worded like the label's, which means that the label's own table is empty."""
-        title = self.headings[0]
-        own, other = words_of(title), words_of(line)
-        are_numbered = all(re.search(r"\b\d", one.text) for one in (title, line))
-        is_similar = are_numbered and len(own & other) >= max(3, len(own) / 3)
-        return is_similar or (line.end in self.labels and own == other)
-
-    def _continues_with(self, gap: list[PrintedLine], rows: list[PrintedLine]) -> bool:
-        """Whether the rows after a gap belong to the block. In the next step, the first column restarts."""
-        first, last, new = self.rows[0], self.rows[-1], rows[0]
-        rises = self._is_ordered and last.key is not None and new.key is not None and new.key >= last.key
-        is_counted = self._is_ordered and all(row.cells[0].isdigit() for row in (first, last, new))
-        restarts = first.cells[0] != last.cells[0] and (
-            new.cells[0] == first.cells[0] or (is_counted and not rises)
+    def _is_stray_row(self, line: PrintedLine) -> bool:
+        """Whether text may be a row: one with a message behind it, or a lone one that starts with a name."""
+        last = self.rows[-1]
+        if not last.starts_with_number:
+            return line.is_row and line.is_like(last) and not is_summary(line)
+        is_full = len(line.cells) > len(last.cells) > 1 and all(
+            map(is_literal, line.cells[: len(last.cells)])
         )
-        is_page = any(line.breaks_page for line in gap)
-        is_next_page = is_page and rises and new.key != first.key
-        known = [heading.cells for heading in self.headings]
-        texts = [line for line in gap if line.cells and not line.has_page_number]
-        if any(line.end in self.labels for line in gap):
-            return is_next_page and all(line.cells in known for line in texts if line.end in self.labels)
-        if (
-            not (texts or is_page or self._is_spaced)
-            and len(rows) == 1
-            and any(line.is_ruled_line for line in gap)
-        ):
-            return False  # a total below the table's last ruled line
-        if all(line.cells in known or self._is_remark(line) for line in texts):
-            return not restarts
-        if is_next_page and (texts[-1].cells in known or texts[-1].breaks_page):
-            return True
-        if restarts and not (
-            is_counted and new.cells[0] != first.cells[0] and new.cells[0] in self._recent_keys
-        ):
-            return False
-        if self.labels and any(map(self._is_next_title, texts)):
-            return False
-        if (finding := after_text(self.headings, self.rows, texts, rows)) == "unclear":
-            self.doubts.append((texts[0], rows))
-        return finding == "goes on"
+        return is_full and self._is_damaged_row(line)
 
-    @property
-    def _recent_keys(self) -> list[str]:
-        """A solver that starts again from a checkpoint repeats some of them."""
-        return [row.cells[0] for row in self.rows[len(self.rows) // 2 :]]
-
-    def read(self, is_csv: bool, reader: Callable[[Cells], T]) -> T:
-        """Raises ValueError if the answer depends on whether the table goes on, and that is unclear."""
-        found = reader(self.cells(is_csv))
-        for text, rows in self.doubts:
-            if repr(found) != repr(reader(replace(self, rows=self.rows + rows).cells(is_csv))):
-                raise ValueError(
-                    f"the table may go on after the line {text.text.strip()[:60]!r}, or another may begin "
-                    "there; count the row from the top, or use regex"
-                )
-        return found
-
-    def _is_remark(self, line: PrintedLine) -> bool:
-        titles_are_comments = bool(self.labels) and self.headings[0].is_comment
-        return bool(_REMARK.match(line.text)) or (line.is_comment and not titles_are_comments)
+    def _note_stray_rows(self, gap: Lines) -> None:
+        for k, line in enumerate(gap):
+            if line.end in self.labels:
+                break
+            if self._is_stray_row(line) and (k == 0 or self.after_gap(gap[:k], [line]) != "ends"):
+                self.doubtful.append(line)
+                break
 
 
-def blocks_below(text: str, labels: Sequence[int]) -> list[NumberBlock]:
-    """The block below each label, given where the labels end. One repeated on a new page is skipped."""
+def blocks_below(
+    text: str, labels: Sequence[int], is_csv: bool, label_repeats: bool = False
+) -> list[NumberBlock]:
+    """The block below each label, given where the labels end. One repeated within a block is skipped."""
     starts = list(dict.fromkeys(text.rfind("\n", 0, end) + 1 for end in labels))
     ends = {next(lines_from(text, start)).end for start in starts}
     blocks, done = [], 0
     for start in starts:
         if start >= done:
             lines = lines_from(text, start)
-            blocks.append(block := NumberBlock(ends, [next(lines)]).gather(lines))
+            block = NumberBlock(ends, [next(lines)], label_repeats=label_repeats, is_csv=is_csv)
+            blocks.append(block.gather(lines))
             done = (block.rows or block.headings)[-1].end
     return blocks
 
@@ -165,13 +170,10 @@ def single_block(text: str, is_csv: bool) -> NumberBlock:
     if is_csv:
         lines = [line for line in lines_from(text, 0) if line.cells and not line.is_comment]
         start = next((k for k, line in enumerate(lines) if any(map(is_literal, line.cells))), len(lines))
-        if (
-            (rows := lines[start:])
-            and all(map(rows[0].is_like, rows))
-            and not all(row.is_row for row in rows)
-        ):
-            return NumberBlock(set(), lines[:start], rows)
-    block = NumberBlock(set()).gather(lines_from(text, 0))
+        rows = lines[start:]
+        if rows and all(map(rows[0].is_like, rows)) and not all(row.is_row for row in rows):
+            return NumberBlock(set(), lines[:start], rows, is_csv=True)
+    block = NumberBlock(set(), is_csv=is_csv).gather(lines_from(text, 0))
     if block.rows and (other := NumberBlock(set()).gather(lines_from(text, block.rows[-1].end))).rows:
         first, second = (" ".join(one.rows[0].cells)[:60] for one in (block, other))
         raise ValueError(

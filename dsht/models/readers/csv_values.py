@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 
 from dsht.errors import warn
 from dsht.models.readers.cells import position
-from dsht.tables.numbers import is_literal, parse_number
+from dsht.tables.numbers import is_literal, is_remark, parse_number
 
 if TYPE_CHECKING:
     from dsht.tables.table import Table
@@ -76,11 +76,24 @@ def parse(text: str, expected: Sequence[str]) -> "Table":
     for reason in tabulation.SUMMARY, tabulation.UNITS if len(table.labels) == 1 else tabulation.TEXT_ALONE:
         if lost := table.skipped.get(reason):
             raise ValueError(f"row {lost[0]} is no row of the table ({reason})")
+    if words := _words_among_keys(table, separator):
+        raise ValueError(f"{table.place(words[0], 0)} starts with a word, but the other rows with numbers")
     if text.lstrip("# \n").startswith(f"%{table.labels[0]}") and table.labels[0]:  # `%error` is a name here
         table = replace(table, labels=(f"%{table.labels[0]}", *table.labels[1:]))
     if table.notes:
         raise ValueError(table.notes[0].partition(";")[0])
     return table if "," in text else replace(table, decimal=".")  # solvers print no thousands points
+
+
+def _words_among_keys(table: "Table", separator: str) -> list[int]:
+    """Rows such as "CFL: 0.9" or "Total,7", which have as many cells as the others only by chance."""
+    from dsht.tables.summaries import SUMMARY_WORD
+
+    firsts = table.cells[:, 0].tolist() if len(table.labels) > 1 else []
+    words = [k for k, cell in enumerate(firsts) if cell[:1].isalpha() and is_remark(cell)]
+    if 2 * len(words) >= len(firsts):
+        return []
+    return [k for k in words if separator == " " or SUMMARY_WORD.fullmatch(firsts[k])]
 
 
 def where_filled(table: "Table", name: str) -> "Table":

@@ -25,7 +25,7 @@ class PrintedLine:
         numeric = [bool(_NUMERIC.match(cell)) for cell in self.cells]
         self._words = [k for k, cell in enumerate(self.cells) if not (numeric[k] or is_missing(cell))]
         self.starts_with_number = bool(self.cells) and self._words[:1] != [0]
-        self.has_page_number = bool(self._words and _PAGE.search(text))
+        self.has_page_number = bool(_PAGE.search(text))
         # A row may have a flag or a name among its numbers, but "time = 1 2" and "3 steps" are text.
         is_text = self._words and (sum(numeric) <= len(self._words) or re.search(r"=|\D:", text))
         self.is_row = not (is_text or self.is_comment or self.has_page_number) and any(

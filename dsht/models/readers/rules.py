@@ -1,6 +1,7 @@
 """Reading a run's outputs from the files that it left."""
 
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, fields
 from functools import cached_property
 from pathlib import Path, PurePosixPath
@@ -37,8 +38,8 @@ class OutputFile:
         return json_values.parse(self.text)
 
     @cached_property
-    def cells(self) -> Cells:
-        return blocks.single_block(self.text, _is_csv(self.name)).cells(_is_csv(self.name))
+    def block(self) -> blocks.NumberBlock:
+        return blocks.single_block(self.text, _is_csv(self.name))
 
 
 @dataclass(frozen=True)
@@ -102,14 +103,12 @@ class Rule:
         if self.regex is not None:
             return self._in_matches(patterns.search(self.regex, text, [(0, len(text))])[0])
         if self.key is None and isinstance(self.column, str):
-            return self._in_table(
-                csv_values.with_column(text, self.column.strip(), file.tables), self.column.strip()
-            )
+            return self._in_named_column(file, self.column.strip())
         if self.key is not None or self.file.lower().endswith(".json"):
             return self._in_json(file.json)
         if not self._is_tabular:
             return self._reduce_or_pick(_as_list(all_numbers(text)))
-        return self._in_cells(file.cells)
+        return file.block.read(self._in_cells)
 
     @property
     def _is_tabular(self) -> bool:
@@ -133,8 +132,8 @@ class Rule:
                 raise ValueError(f"not all numbers stand on the line of {label!r}; give count or column")
             return self._reduce_or_pick([value for values in lists for value in values])
         else:
-            below = self._picked(blocks.blocks_below(text, ends))
-            results = [block.read(_is_csv(self.file), self._in_cells) for block in below]
+            below = self._picked(blocks.blocks_below(text, ends, _is_csv(self.file), not self.pick))
+            results = [block.read(self._in_cells) for block in below]
         if len(set(map(repr, results))) > 1:
             raise ValueError(
                 f'{label!r} stands {len(results)} times, with different values; say pick = "first" or "last"'
@@ -163,7 +162,14 @@ class Rule:
             return self._curve(_as_list(values), self.axis, _as_list(axis))
         return self._reduce_or_pick(_as_list(values)) if self.pick or self.reduce else values
 
-    def _in_table(self, table: "Table", column: str) -> Any:
+    def _in_named_column(self, file: OutputFile, column: str) -> Any:
+        try:
+            table = csv_values.with_column(file.text, column, file.tables)
+        except ValueError:
+            with suppress(ValueError):  # messages may interrupt it. Text at its end might be a damaged row.
+                if (rows := file.block.rows) and not file.text[rows[-1].end :].strip():
+                    return file.block.read(self._in_cells)
+            raise
         if self.row is not None:
             return csv_values.column_of(table, column, self.row)[0]
         if self.reduce or self.pick or self.axis is not None:  # as of daily values among hourly rows
