@@ -15,13 +15,13 @@ from dsht.campaign.rounds import Driver, Options
 from dsht.campaign.stored import CampaignStore, design_of
 from dsht.errors import StoreError, listing, warn
 from dsht.inputs import Inputs
+from dsht.run_tables.bounds import within_bounds
 from dsht.store import Entry, ModelVersion, RunTable, locate, read_header, read_root
 from dsht.store.arrays import most_rows
 from dsht.store.geometry import read_inputs
 from dsht.store.header import UNKNOWN
 from dsht.store.results import read_result
 from dsht.surrogate.derivatives import run_columns, with_gradients
-from dsht.tables.bounds import within_bounds
 
 _SAME = 1e-9  # points and values that differ by less have only lost digits in a file
 
@@ -227,10 +227,8 @@ def _runs_at(table: RunTable, points: Array) -> tuple[Array, dict[int, Array]]:
 
     Points that are the same are close in any projection, so one sorted projection finds the candidates.
     """
-    sizes, spreads = (
-        np.fmax.reduce(np.abs(points), initial=1e-290),
-        np.fmax.reduce(np.abs(points - points[:1]), initial=0),
-    )
+    sizes = np.fmax.reduce(np.abs(points), initial=1e-290)
+    spreads = np.fmax.reduce(np.abs(points - points[:1]), initial=0)
     slack = np.minimum(_SAME * sizes, np.where(spreads > 0, 1e-4 * spreads, np.inf))
     weights = np.random.default_rng(0).dirichlet(np.ones(len(slack))) / slack
     total, step = table.header.total, most_rows(len(slack))

@@ -20,13 +20,13 @@ from dsht.inputs import Inputs
 from dsht.inputs.estimation import ESTIMATED, estimated_inputs
 from dsht.regression.design import Scatter
 from dsht.result import Expansion
+from dsht.run_tables.bounds import within_bounds
 from dsht.store import Damaged, Entry, locate, read_root
 from dsht.store.reader import shared_columns
 from dsht.store.results import RESULT, read_result
 from dsht.store.state import RunState
 from dsht.surrogate import Outputs, RunData
 from dsht.surrogate.outputs import IN_MASK
-from dsht.tables.bounds import within_bounds
 
 
 def learn(

@@ -93,10 +93,8 @@ class Campaign:
         options = Options(
             vectorized, timeout, retry_failed, accept_changed_model, progress, client, workers, gradients
         )
-        with sampled(self._store.analysed(named_options(quick, log, coarse, expand)), model, options) as (
-            driver,
-            _,
-        ):
+        store = self._store.analysed(named_options(quick, log, coarse, expand))
+        with sampled(store, model, options) as (driver, _):
             return announced(driver.result())
 
     def sample(
@@ -120,10 +118,8 @@ class Campaign:
         options = Options(
             vectorized, timeout, retry_failed, accept_changed_model, progress, client, workers, gradients
         )
-        with sampled(self._store.analysed(named_options(quick, log, coarse, expand)), model, options) as (
-            _,
-            writer,
-        ):
+        store = self._store.analysed(named_options(quick, log, coarse, expand))
+        with sampled(store, model, options) as (_, writer):
             return self._store.selection(writer).status
 
     def graph(

@@ -52,9 +52,7 @@ class CampaignStore:
         self.inputs, self.design, self.storage = inputs, design, storage
         self.cost = checked_cost(inputs, design)
         self._new = Header(inputs.describe(), design.describe())
-        self._asked: dict[
-            str, Any
-        ] = {}  # options of the analysis; the others stay as the store last had them
+        self._asked: dict[str, Any] = {}  # options of the analysis; the others stay as they were
         self.header()
 
     def analysed(self, options: dict[str, Any]) -> "CampaignStore":
@@ -222,10 +220,8 @@ def inputs_of(stored: Inputs, given: Any) -> Inputs:
         return stored
     description, copula = stored.describe(), stored.bases.copula
     if isinstance(given, Correlated):
-        given, copula = (
-            given.inputs,
-            copula if given.correlation is None else stored.by_coordinates(given.copula),
-        )
+        copula = copula if given.correlation is None else stored.by_coordinates(given.copula)
+        given = given.inputs
     entries = list(given.values() if hasattr(given, "values") else given)
     if len(entries) != len(stored.wholes):
         raise StoreError(f"the store has {len(stored.wholes)} inputs, not {len(entries)}")

@@ -16,7 +16,7 @@ from dsht.files.salib import salib_inputs
 from dsht.files.toml import as_path, parse_toml, read_text
 from dsht.inputs import Correlated, RandomField
 from dsht.inputs.declared import MAX_INPUTS
-from dsht.tables.measurements import read_measurements
+from dsht.run_tables.measurements import read_measurements
 from dsht.tables.numbers import DECIMAL_MARKS
 from dsht.tables.text import errors_at
 

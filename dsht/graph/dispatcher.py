@@ -44,9 +44,7 @@ MOST_FAILURES = 10  # failures before the first value, at which the model counts
 MOST_FAILURES_IF_IT_WORKED = 50  # the same, if the store has values from earlier
 MOST_CONFLICTS = 4  # first runs whose outputs do not fit the stored ones; fewer may be bad luck
 MOST_LOST_TASKS = 25  # tasks in a row that Dask gave up because their workers died
-MOST_BACKLOG = (
-    2**27
-)  # bytes that wait in the journal, beside two runs a slot, before workers wait for the driver
+MOST_BACKLOG = 2**27  # bytes in the journal, beside two runs a slot, before workers wait for the driver
 _UNSHARED_GAPS = (
     "each run's field is NaN in other entries. Only entries that no run has are masked; fill the others"
 )

@@ -164,11 +164,9 @@ def _gains(samples: GridSamples, estimates: list[Estimate]) -> list[bool]:
 
 def _sweep(samples: GridSamples, estimates: list[Estimate]) -> Sweep:
     """The one that follows these estimates."""
-    whole, share, last = (
-        spread(samples.first_values @ samples.mixing),
-        1 / math.sqrt(len(samples.bases)),
-        estimates[-1],
-    )
+    whole = spread(samples.first_values @ samples.mixing)
+    share = 1 / math.sqrt(len(samples.bases))
+    last = estimates[-1]
     residual = last.residual if len(last.terms.indices) else whole
     level = max(GOAL * min(residual, whole), OF_TOLERANCE * (samples.grid.tolerance or 0) * whole)
     number, effort = samples.layout.sweeps[len(estimates) - 1], 2 ** _gains(samples, estimates).count(False)

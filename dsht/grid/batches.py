@@ -111,10 +111,8 @@ def _within(blocks: list[Block], room: int) -> list[Block]:
     if total_runs(blocks) > room:
         whole = [block for block in blocks if block.role == Role.ENTRY]
         whole = whole if total_runs(whole) <= room else []
-        others, room = (
-            [block for block in blocks if block.role != Role.ENTRY or not whole],
-            room - total_runs(whole),
-        )
+        others = [block for block in blocks if block.role != Role.ENTRY or not whole]
+        room = room - total_runs(whole)
         ends = np.cumsum([0, *(block.points for block in others)]) * room // max(total_runs(others), 1)
         blocks = whole + [
             block._replace(

@@ -36,9 +36,7 @@ class Inputs:
     bases: Product
     named: bool = True
     fields: dict[str, RandomField] = field(default_factory=dict)
-    linked: dict[tuple[str, str], float] = field(
-        default_factory=dict
-    )  # measured inputs, correlated row by row
+    linked: dict[tuple[str, str], float] = field(default_factory=dict)  # samples, correlated row by row
 
     @classmethod
     def declared(

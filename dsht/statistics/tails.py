@@ -36,10 +36,8 @@ def quantiles(draws: Draws, q: Array) -> tuple[Array, list[str]]:
     for sign, side in ((1, q > 0.5), (-1, q < 0.5)):
         wanted = rare & side[:, None]
         values = _simulate(draws, sign, np.where(wanted, tails, np.nan), draws.reach, _read_quantiles)
-        found, left = (
-            np.where(np.isnan(values), found, restored(sign * values)),
-            left | wanted & np.isnan(values),
-        )
+        found = np.where(np.isnan(values), found, restored(sign * values))
+        left = left | wanted & np.isnan(values)
     upper = np.broadcast_to(q[:, None] > 0.5, found.shape)
     notes = _unresolved(draws, left & (tails * draws.samples < ENOUGH / 10))
     if ((tails > 0) & (tails < 10.0**-DEEPEST)).any():

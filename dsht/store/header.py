@@ -22,9 +22,7 @@ class Batch:
     digest: str
     origin: str = OWN  # or where the runs were added from
     factors: tuple[str, ...] = ()  # names of arrays
-    spans: tuple[
-        int, ...
-    ] = ()  # if batches share those arrays: start and stop of its rows in each, flattened
+    spans: tuple[int, ...] = ()  # if batches share those arrays: its start and stop in each, flattened
 
     @property
     def copies(self) -> tuple[str, ...]:

@@ -153,10 +153,8 @@ class GaussianProcess:
 
     @classmethod
     def restore(cls, arrays: dict[str, Array]) -> "GaussianProcess":
-        (kernel, noise, linear, unit, power, mean, low, high), features = (
-            arrays["numbers"],
-            arrays["features"],
-        )
+        (kernel, noise, linear, unit, power, mean, low, high) = arrays["numbers"]
+        features = arrays["features"]
         warp = Warp(unit, None if np.isnan(power) else power)
         settings = Hyperparameters(features[:, 0], features[:, 1:], noise, linear, warp)
         name = list(KERNELS)[int(kernel)]
@@ -188,11 +186,9 @@ def _tuned(
     from scipy.optimize import minimize
 
     (runs, inputs), count = x.shape, start.directions.shape[1]
-    lengths, step, products = (
-        np.linalg.norm(start.directions, axis=0),
-        TURN / np.sqrt(x.size),
-        x @ x.T / inputs,
-    )
+    lengths = np.linalg.norm(start.directions, axis=0)
+    step = TURN / np.sqrt(x.size)
+    products = x @ x.T / inputs
     logs, is_warped = inputs + count, start.warp.power is not None
 
     def unpacked(p: Array) -> Hyperparameters:

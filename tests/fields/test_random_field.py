@@ -197,3 +197,22 @@ def test_a_campaign_file_hands_it_to_templates_and_files(tmp_path, capsys):
     output, shapes = json.loads(capsys.readouterr().out)["outputs"]["y"], field.values(np.eye(field.modes))
     sums = [2 * shapes.sum(axis=1) + shapes[:, 0], shapes.sum(axis=1)]
     assert output["std"] == pytest.approx(np.linalg.norm(sums, axis=1)) and list(output["total"]) == ["k"]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "0.5 1\n1.5 2.5\n2.5 0\n",
+        "0,5;1\n1,5;2,5\n2,5;0\n",
+        "Wells\nnode,y,x,depth\n7,1,0.5,9\n8,2.5,1.5,9\n9,0,2.5,9\n",
+        "id\teast\tnorth\n1\t0,5\t1\n2\t1,5\t2,5\n3\t2,5\t0\n",
+    ],
+)
+@pytest.mark.filterwarnings("ignore")
+def test_points_come_from_a_table_as_people_save_it(text, tmp_path):
+    (tmp_path / "points.csv").write_text(text)
+    found, true = (
+        dsht.RandomField(points, length=[1, 3], modes=2).values(np.ones(2))
+        for points in (tmp_path / "points.csv", np.array([[0.5, 1], [1.5, 2.5], [2.5, 0]]))
+    )
+    assert found == pytest.approx(true)

@@ -3,8 +3,8 @@ import warnings
 import numpy as np
 import pytest
 
+from dsht.run_tables.runs import read_runs
 from dsht.tables.parsing.formats import read_table
-from dsht.tables.runs import read_runs
 
 
 @pytest.fixture

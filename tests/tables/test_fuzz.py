@@ -17,8 +17,8 @@ from dsht.files.campaign import read_campaign
 from dsht.files.inputs import read_inputs
 from dsht.models.command import dakota
 from dsht.models.readers.rules import Rule, read_text, read_whole
+from dsht.run_tables.runs import read_runs
 from dsht.tables.parsing.formats import read_table
-from dsht.tables.runs import read_runs
 
 
 def saved(save, *arrays, **named):

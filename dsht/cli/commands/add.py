@@ -12,9 +12,9 @@ from dsht.cli.figures import counts, document, show_json
 from dsht.cli.places import campaign_at, is_campaign_file, store_at, table_at
 from dsht.cli.terminal import say, show
 from dsht.files.campaign import read_campaign
-from dsht.tables.gradients import require_gradients
-from dsht.tables.roles import named_outputs
-from dsht.tables.runs import read_runs
+from dsht.run_tables.gradients import require_gradients
+from dsht.run_tables.roles import named_outputs
+from dsht.run_tables.runs import read_runs
 
 
 def run(arguments: Namespace) -> None:

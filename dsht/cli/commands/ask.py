@@ -9,9 +9,9 @@ import numpy as np
 from dsht.campaign import CampaignStore, store_of
 from dsht.cli.places import campaign_at, check_output, table_format, write_table
 from dsht.cli.sheets import points_sheet
+from dsht.run_tables.runs import read_answers
 from dsht.tables.names import run_label
 from dsht.tables.parsing.formats import read_table
-from dsht.tables.runs import read_answers
 from dsht.tables.text import note
 
 

@@ -21,10 +21,10 @@ from dsht.inputs.declared import observed_inputs
 from dsht.inputs.estimation import ESTIMATED, estimated_inputs
 from dsht.report.quantity import Quantity
 from dsht.result import Expansion
+from dsht.run_tables.gradients import require_gradients
+from dsht.run_tables.runs import TableRuns, read_runs
 from dsht.statistics.series import parts_of
 from dsht.surrogate import Note
-from dsht.tables.gradients import require_gradients
-from dsht.tables.runs import TableRuns, read_runs
 from dsht.tables.text import note, noting
 
 # By chance, a column of labels without an effect explains about 1/runs of the residual variance for each

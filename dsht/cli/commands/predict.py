@@ -15,13 +15,13 @@ from dsht.cli.places import check_output, store_at, table_at, table_format, writ
 from dsht.cli.sheets import value_cells, value_labels
 from dsht.errors import listing, warn
 from dsht.inputs import Inputs
+from dsht.run_tables.roles import input_columns, read_points
 from dsht.statistics.intervals import Intervals, out_of_range
 from dsht.statistics.series import Series, parts_of
 from dsht.surrogate import Outputs
 from dsht.tables.names import split_label
 from dsht.tables.numbers import is_literal, parse_number
 from dsht.tables.parsing.workbook import NUMBER_SUFFIX
-from dsht.tables.roles import input_columns, read_points
 from dsht.tables.summaries import without_summaries
 from dsht.tables.table import Table
 from dsht.tables.writing import Cell, Sheet, TypedNumber, distinct

@@ -7,9 +7,9 @@ from dsht.campaign import store_of
 from dsht.cli.figures import counts, document, show_json
 from dsht.cli.places import campaign_at, table_at
 from dsht.cli.terminal import say, show
-from dsht.tables.gradients import require_gradients
+from dsht.run_tables.gradients import require_gradients
+from dsht.run_tables.runs import read_answers
 from dsht.tables.names import run_label
-from dsht.tables.runs import read_answers
 
 
 def run(arguments: Namespace) -> None:

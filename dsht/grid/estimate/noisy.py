@@ -51,10 +51,8 @@ def regress(
     if candidates.any(axis=1).all():
         candidates = np.concatenate([np.zeros((1, len(samples.bases)), int), candidates])
     most = _MOST_TABULATED // len(candidates)
-    matrix, values = (
-        samples.bases.matrix(points[:most], candidates),
-        _in_units(samples, values[:most], of_mixtures),
-    )
+    matrix = samples.bases.matrix(points[:most], candidates)
+    values = _in_units(samples, values[:most], of_mixtures)
     if (weights := samples.weights(points[:most])) is not None:
         matrix, values = matrix * weights, values * weights
     stable = _stable_columns(samples, candidates, matrix, values)

@@ -88,19 +88,29 @@ def read_mesh(path: Path) -> Mesh:
     if not path.is_file():
         raise ValueError("there is no such file")
     if path.suffix.lower() in (".txt", ".dat", ".csv", ".xyz"):
-        points = guarded(
-            lambda: np.loadtxt(path.read_text("utf-8-sig").replace(",", " ").splitlines(), ndmin=2)
-        )
+        points = _points_in_table(path)
     elif library_for(path.name):
         arrays, mesh = read_arrays(path)
         if mesh:
             return mesh
-        points = np.asarray(
-            found.values if isinstance(found := choose(arrays, None), OnMesh) else found, float
-        )
+        found = choose(arrays, None)
+        points = np.asarray(found.values if isinstance(found, OnMesh) else found, float)
     else:
         return guarded(lambda: Mesh.from_meshio(optional("meshio", "mesh").read(path)))
     points = points.reshape(len(points), -1)
     if points.shape[1] > 3:
         raise ValueError(f"it has {points.shape[1]:,} columns, but points have 1 to 3 coordinates")
     return Mesh.of(points)
+
+
+def _points_in_table(path: Path) -> np.ndarray:
+    """The columns x, y and z; or else all but the nodes' numbers, if a header names those."""
+    from dsht.tables.parsing.formats import read_table
+
+    table = read_table(path)
+    axes = [column for column in map(table.find, "xyz") if column is not None]
+    others = [k for k, label in enumerate(table.labels) if not (any(table.labels) and table.is_index(k))]
+    points = table.numbers(axes or others or [0])
+    if (lacking := np.asarray(~np.isfinite(points).all(axis=1))).any():
+        raise ValueError(f"a coordinate is missing in {table.where(lacking)}")
+    return points

@@ -35,10 +35,8 @@ def describe_contents(text: str, wanted: str = "") -> str:
 def find_label(text: str, label: str) -> list[re.Match[str]]:
     """Each occurrence of a label, with any spacing between its words, but not inside a longer word."""
     pattern = r"[ \t]*".join(map(re.escape, re.findall(r"\w+|\S", label)))
-    before, behind = (
-        (r"(?<!\w)" if re.match(r"\w", label) else ""),
-        (r"(?!\w)" if re.match(r"\w", label[-1]) else ""),
-    )
+    before = r"(?<!\w)" if re.match(r"\w", label) else ""
+    behind = r"(?!\w)" if re.match(r"\w", label[-1]) else ""
     matches = list(re.finditer(rf"{before}({pattern}){behind}[ \t]*[=:]?", text))
     # "power =" at the start of a line is meant, rather than the end of "peak power =".
     leading = [m for m in matches if not text[text.rfind("\n", 0, m.start()) + 1 : m.start()].strip()]

@@ -80,10 +80,8 @@ def misfit_warnings(
         given, own = (np.where(known, part * sizes, 0) for part in (given, own))
         own = own.real if np.isrealobj(values) else own
         squares, size = squared(given - own).sum(axis=(0, 2)), max(squared(given).sum(), squared(own).sum())
-        misfit, error = (
-            np.sqrt(squares.sum() / (size or 1)),
-            pooled_error(fitted.select(outputs.columns(name))),
-        )
+        misfit = np.sqrt(squares.sum() / (size or 1))
+        error = pooled_error(fitted.select(outputs.columns(name)))
         variation = squared((given - given.sum(axis=0) / np.maximum(known.sum(axis=0), 1)) * known).sum()
         is_unrelated = len(rows) >= FEWEST_RUNS and squares.sum() > LARGE_MISFIT**2 * variation
         if misfit < SMALL_MISFIT or (misfit < ROUGHNESS * error and not is_unrelated):

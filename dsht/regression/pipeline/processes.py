@@ -126,10 +126,8 @@ class Processes:
     def _on_folds(self, chosen: list[list[FittedProcess]]) -> list[Offer]:
         folds, shared = self._folds, self._places
         tasks = [(one.form, k) for some in chosen for one in some for k in range(folds.count)]
-        trials, caution = (
-            iter(self._map(_fold, shared, tasks)),
-            1 if self._bases.is_bounded.all() else TAIL_CAUTION,
-        )
+        trials = iter(self._map(_fold, shared, tasks))
+        caution = 1 if self._bases.is_bounded.all() else TAIL_CAUTION
 
         def compared(processes: list[FittedProcess]) -> Candidates:
             predicted = np.zeros((len(processes), len(self._tested), 1))

@@ -79,10 +79,8 @@ class WithGradients(TrainingSet):
             block[inputs, np.arange(len(inputs)) % each] = rng.choice([-1, 1], len(inputs))
             directions.append(block / np.linalg.norm(block, axis=0))
             run += [row] * block.shape[1]
-        table, sizes = (
-            np.zeros_like(sample.table),
-            np.nan_to_num(derivative_scales(dictionary.bases, gradients.points)),
-        )
+        table = np.zeros_like(sample.table)
+        sizes = np.nan_to_num(derivative_scales(dictionary.bases, gradients.points))
         for j in np.flatnonzero(known.any(axis=0)).tolist():
             if len(factors := np.flatnonzero(dictionary.input == j)):
                 own = dictionary.bases[j].derivative(gradients.points[:, j], dictionary.entry[factors])

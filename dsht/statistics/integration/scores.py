@@ -159,10 +159,8 @@ class Tabulated:
         point.nodes[inputs] = nearest_nodes(scores)
         is_moved = np.zeros(len(point.nodes), bool)
         is_moved[inputs] = True
-        rows, terms = (
-            np.flatnonzero(is_moved[self._input]),
-            np.flatnonzero(self._active[:, inputs].any(axis=1)),
-        )
+        rows = np.flatnonzero(is_moved[self._input])
+        terms = np.flatnonzero(self._active[:, inputs].any(axis=1))
         point.factors[rows] = self._factors(point.nodes, rows)
         new = self._terms(point.factors, terms)
         point.sums[:] += self._coefficients[terms].T @ (new - point.terms[terms])

@@ -7,8 +7,8 @@ import numpy as np
 
 from dsht.basis import Array
 from dsht.errors import listing, whole_number
+from dsht.run_tables.roles import spare_columns
 from dsht.tables.parsing.formats import read_table
-from dsht.tables.roles import spare_columns
 from dsht.tables.summaries import without_summaries
 from dsht.tables.text import note
 

@@ -5,8 +5,8 @@ from collections.abc import Collection, Mapping, Sequence
 
 from dsht.basis import Array
 from dsht.errors import listing
+from dsht.run_tables.roles import grouped_outputs, named_outputs
 from dsht.tables.names import ColumnNames
-from dsht.tables.roles import grouped_outputs, named_outputs
 from dsht.tables.table import Table
 from dsht.tables.text import note
 

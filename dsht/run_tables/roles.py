@@ -12,7 +12,7 @@ from dsht.basis import Array, Choice
 from dsht.errors import listing
 from dsht.inputs import Inputs
 from dsht.inputs.declared import coordinate_names
-from dsht.tables.bounds import clip_rounded
+from dsht.run_tables.bounds import clip_rounded
 from dsht.tables.labels import observed_choice
 from dsht.tables.names import ColumnNames, split_label
 from dsht.tables.table import Table
@@ -51,10 +51,7 @@ def input_columns(table: Table, inputs: Inputs, outputs: Collection[int] | None 
     `outputs` are the columns known to be outputs, or None if those are whatever follows the inputs.
     """
     names, varying = inputs.names, inputs.varying
-    for (
-        name,
-        field,
-    ) in inputs.fields.items():  # a table may have its values in place of its modes' coordinates
+    for name, field in inputs.fields.items():  # a table may have its values in place of its coordinates
         if table.find(f"{name}[{field.modes}]") is not None:
             more = coordinate_names(name, field.size)[field.modes :]
             names, varying = (*names, *more), (*varying, *more)

@@ -12,11 +12,9 @@ from dsht.basis import Array, Choice
 from dsht.errors import listing
 from dsht.inputs import Inputs
 from dsht.inputs.declared import MAX_INPUTS
-from dsht.tables.gradients import derivative_columns, read_gradients
-from dsht.tables.join import matching_rows
-from dsht.tables.names import run_label
-from dsht.tables.numbers import is_missing
-from dsht.tables.roles import (
+from dsht.run_tables.gradients import derivative_columns, read_gradients
+from dsht.run_tables.join import matching_rows
+from dsht.run_tables.roles import (
     OutputColumns,
     grouped_outputs,
     input_columns,
@@ -28,6 +26,8 @@ from dsht.tables.roles import (
     spare_columns,
     unnamed_outputs,
 )
+from dsht.tables.names import run_label
+from dsht.tables.numbers import is_missing
 from dsht.tables.summaries import without_summaries
 from dsht.tables.table import Table
 from dsht.tables.text import note
