@@ -98,12 +98,10 @@ def _needs(
 ) -> Iterator[str]:
     """The reasons why more runs would help."""
     beyond = beyond_runs(parts, points)
-    if (share := beyond.any(axis=1).mean()) > BEYOND + beyond_runs(
-        parts, parts.inputs.bases.draw(np.random.default_rng(0), 1000)
-    ).any(axis=1).mean():
-        names = listing(
-            parts.inputs.names[j] for j in np.flatnonzero(beyond.mean(axis=0) > beyond.mean(axis=0).max() / 3)
-        )
+    usual = beyond_runs(parts, parts.inputs.bases.draw(np.random.default_rng(0), 1000)).any(axis=1).mean()
+    if (share := beyond.any(axis=1).mean()) > BEYOND + usual:
+        by_input = beyond.mean(axis=0)
+        names = listing(parts.inputs.names[j] for j in np.flatnonzero(by_input > by_input.max() / 3))
         yield (
             f"{share:.0%} of the posterior lies where no run does, in {names}, so the surrogate is a guess "
             "there"

@@ -53,9 +53,8 @@ class Sensors:
         local = np.sqrt(sizes[np.argsort(distances)[:NEAREST]].mean() / (sizes.mean() or 1))
         # What held-out runs do not show is in proportion to what they do, unless they show nothing.
         ratio = np.clip(errors / (held_out + 1e-300), 1, 10)
-        return table * local * ratio, np.hypot(
-            truncation, np.maximum(errors - ratio * held_out, 0) * prior_std
-        )
+        rest = np.maximum(errors - ratio * held_out, 0) * prior_std
+        return table * local * ratio, np.hypot(truncation, rest)
 
 
 class Block(NamedTuple):
@@ -74,8 +73,8 @@ class Likelihood:
     def __init__(self, parts: Parts, measured: list[Measured], prior_points: Array) -> None:
         self._sensors = [Sensors(parts, one) for one in measured]
         self.measured, self.values = measured, np.concatenate([one.values for one in measured])
-        self.prior = self.predict(prior_points)
-        spread = root_mean_square(self.prior - self.prior.mean(axis=0))
+        prior = self.predict(prior_points)
+        spread = root_mean_square(prior - prior.mean(axis=0))
         stops = np.cumsum([len(one.values) for one in measured])
         self.columns = np.split(np.arange(stops[-1]), stops[:-1])
         self.std = np.concatenate([one.std for one in measured])
@@ -93,9 +92,8 @@ class Likelihood:
             table = np.hstack([tables[k] for k in same])
             own = table.T @ table / count
             # So few runs cannot show every direction that the error may take.
-            covariance[np.ix_(columns, columns)] = own + np.diag(own.diagonal()) * len(own) / (
-                len(own) + count
-            )
+            unseen = len(own) / (len(own) + count)
+            covariance[np.ix_(columns, columns)] = own + unseen * np.diag(own.diagonal())
         rest = np.concatenate(lacking)
         return covariance + np.diag(rest**2 + (100 * LAST_BITS * self.values) ** 2)
 

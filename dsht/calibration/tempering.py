@@ -44,9 +44,8 @@ def tempered(
                     new = np.sqrt(1 - step**2) * white + step * rng.standard_normal(white.shape)
                     proposed, ratio = centre + new @ root, (row_squares(new) - row_squares(white)) / 2
                 else:
-                    lengths = np.where(
-                        rng.random(PARTICLES) < 0.1, 1, steps[0] * rng.lognormal(0, 1, PARTICLES)
-                    )
+                    may_jump = rng.random(PARTICLES) < 0.1
+                    lengths = np.where(may_jump, 1, steps[0] * rng.lognormal(0, 1, PARTICLES))
                     one, other = scores[rng.integers(PARTICLES, size=(2, PARTICLES))]
                     proposed, ratio = scores + lengths[:, None] * (one - other), np.zeros(PARTICLES)
                 found = log_likelihood(proposed)
@@ -54,14 +53,11 @@ def tempered(
                 accepted = ratio > -rng.exponential(size=PARTICLES)
                 scores[accepted], logs[accepted] = proposed[accepted], found[accepted]
                 steps[kind] = min(1, steps[kind] * np.exp(2 * (accepted.mean() - ACCEPTED)))
-            if np.mean(((scores - centre) @ whiten) * ((start - centre) @ whiten)) < (
-                MIXED if power < 1 else MIXED / 10
-            ):
+            correlation = np.mean(((scores - centre) @ whiten) * ((start - centre) @ whiten))
+            if correlation < (MIXED if power < 1 else MIXED / 10):
                 break
         if power == 1:
-            return scores, len(np.unique(logs)) > PARTICLES / 2 or len(
-                np.unique(scores[:, 0])
-            ) > PARTICLES / 2
+            return scores, max(len(np.unique(logs)), len(np.unique(scores[:, 0]))) > PARTICLES / 2
     return scores, False
 
 

@@ -144,9 +144,8 @@ class RandomField:
             raise ValueError(
                 "a lognormal field's values must be positive; give them, and not their logarithms"
             )
-        scores = (
-            (np.log(values) if self.settings["log"] else values) - self.settings["mean"]
-        ) / self.settings["std"]
+        normal = np.log(values) if self.settings["log"] else values
+        scores = (normal - self.settings["mean"]) / self.settings["std"]
         found = scores * weights @ shapes.T / self.expansion.variances
         rest = np.nan_to_num((scores - found @ shapes) ** 2 @ weights).max(initial=0)
         if rest > OUTSIDE * (1 - self.share) + 1e-6:

@@ -3,12 +3,13 @@
 import errno
 import threading
 import time
+from functools import partial
 
 import numpy as np
 import pytest
 import zarr
 from counting import INPUTS, Counted
-from distributed import Client, LocalCluster, SchedulerPlugin
+from distributed import Adaptive, Client, LocalCluster, SchedulerPlugin
 
 import dsht
 from dsht.models.python.function import Function
@@ -98,16 +99,19 @@ def test_workers_that_never_reach_the_store_work_through_the_driver(client, tmp_
 
 
 @pytest.mark.slow
-def test_an_adaptive_cluster_grows_for_runs_of_two_cores():
+@pytest.mark.parametrize("is_bare", [False, True], ids=["adapt", "Adaptive"])
+def test_an_adaptive_cluster_grows_for_runs_of_two_cores(is_bare):
     model = Function(lambda x: time.sleep(0.1) or x[0])
     model.cores = 2
     with (
         LocalCluster(n_workers=1, threads_per_worker=2, **LOOPBACK) as cluster,
         Client(cluster, set_as_default=False) as client,
     ):
-        cluster.adapt(minimum=1, maximum=4, interval="50ms", target_duration="50ms", wait_count=1000)
+        make = partial(Adaptive, cluster) if is_bare else cluster.adapt
+        adaptive = make(minimum=1, maximum=4, interval="50ms", target_duration="50ms", wait_count=1000)
         assert dsht.Campaign(INPUTS, dsht.Scatter(60)).sample(model, client=client).done == 60
         assert len(cluster.scheduler.workers) == 4
+        adaptive.stop()
         while cluster.scheduler.tasks:
             time.sleep(0.01)
 

@@ -38,12 +38,10 @@ def _listening() -> Iterator[None]:
         yield
     finally:
         core.vtkOutputWindow.SetInstance(earlier)
-    if lines := [
-        line for line in window.GetOutput().splitlines() if line.strip() and ", line " not in line[-12:]
-    ]:
-        raise UnreadableError(
-            f"it is cut off or damaged ({re.sub(r'^.*0x[0-9a-f]+.: ', '', lines[0])[:200]})"
-        )
+    for line in window.GetOutput().splitlines():
+        if line.strip() and ", line " not in line[-12:]:
+            message = re.sub(r"^.*0x[0-9a-f]+.: ", "", line)
+            raise UnreadableError(f"it is cut off or damaged ({message[:200]})")
 
 
 def vtk_arrays(path: Path, step: int | None) -> tuple[Arrays, Mesh]:
