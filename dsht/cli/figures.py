@@ -101,19 +101,19 @@ def _output(part: Series, groups: Groups | None, level: float | None) -> dict[st
         figures |= {name: json_numbers(getattr(part, name)), f"{name}_interval": json_numbers(ends)}
     figures["error"] = json_numbers(part.error)
     figures |= {"terms": len(part.indices), "runs": int(record.counts.get(whole.label, record.done))}
-    if record.joint is not None:
+    figures |= {"log": True} if parts_of(part).log_names else {}
+    figures |= {"shape": list(whole.output.shape)} if whole.output.shape else {}
+    figures |= {"axis": {"name": part.axis.name, "values": list(part.axis.values)}} if part.axis else {}
+    if not whole.has_indices:
         return figures
-    figures |= _indices(sobol := part.sobol(level)) | ({"log": True} if parts_of(part).log_names else {})
+    figures |= _indices(sobol := part.sobol(level))
     if whole.output.shape:
-        figures["shape"] = list(whole.output.shape)
         figures["pooled"] = {"error": json_numbers(whole.error), **_indices(pooled_sobol(part, level))}
     if whole.label_means:
         figures["mean_by_label"] = {
             name: _by_name(list(map(str, means)), list(means.values()))
             for name, means in whole.label_means.items()
         }
-    if part.axis:
-        figures["axis"] = {"name": part.axis.name, "values": list(part.axis.values)}
     if groups:
         shares = {group: sobol.group(members) for group, members in groups.items()}
         figures["groups"] = {

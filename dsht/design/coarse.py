@@ -7,9 +7,9 @@ import numpy as np
 
 from dsht.basis import Basis, Choice, Fixed, Product
 from dsht.basis.description import Absent, agree, describe
+from dsht.basis.digest import array_digest
 from dsht.errors import listing
 from dsht.inputs import Inputs
-from dsht.mesh.mesh import digest_of
 from dsht.surrogate import Fitted, Outputs, Parts
 
 _LEVELS = np.array([0.001, 0.02, 0.137, 0.29, 0.462, 0.63, 0.819, 0.97, 0.999])
@@ -85,5 +85,5 @@ def digest(coarse: Parts) -> str:
         summary.update(array.astype("<c16").tobytes())
     for name, array in coarse.surrogate.describe().items():
         if name not in ("indices", "coefficients", "is_log"):
-            summary.update(digest_of(array).encode())
+            summary.update(array_digest(array).encode())
     return summary.hexdigest()[:32]

@@ -9,12 +9,13 @@ from typing import Any
 import numpy as np
 
 from dsht.basis import Array
+from dsht.basis.digest import array_digest
 from dsht.errors import finite_number, suggestion, warn, whole_number
 from dsht.inputs.karhunen_loeve import Correlation, Modes, modes_of
 from dsht.mesh import Mesh
 from dsht.mesh.formats import read_mesh
 from dsht.mesh.geometry import volumes
-from dsht.mesh.mesh import digest_of, is_meshio
+from dsht.mesh.mesh import is_meshio
 from dsht.mesh.writing import require_writable
 
 _SMOOTHNESS = {"matern": np.nan, "exponential": 0.5, "gaussian": np.inf}
@@ -114,7 +115,7 @@ class RandomField:
 
     @cached_property
     def digest(self) -> str:
-        return digest_of(*self.expansion)
+        return array_digest(*self.expansion)
 
     @property
     def modes(self) -> int:

@@ -1,6 +1,5 @@
 """Where a field's entries lie: on the nodes or cells of a mesh, or on a grid with labelled axes."""
 
-import hashlib
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,6 +9,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from dsht.basis import Array
+from dsht.basis.digest import array_digest
 from dsht.errors import optional
 from dsht.mesh.cells import KINDS, VERTEX, lattice_cells
 
@@ -102,7 +102,7 @@ class Mesh:
     @cached_property
     def digest(self) -> str:
         places = np.array(self.points.shape) if self.is_moving else rounded(self.points)
-        return digest_of(places, self.kinds, self.offsets, self.connectivity)
+        return array_digest(places, self.kinds, self.offsets, self.connectivity)
 
 
 @dataclass(frozen=True, eq=False)
@@ -143,7 +143,7 @@ class LabelledGrid:
 
     @cached_property
     def digest(self) -> str:
-        return digest_of(np.array(list(repr(list(self.axes)).encode())), *map(rounded, self.axes.values()))
+        return array_digest(np.array(list(repr(list(self.axes)).encode())), *map(rounded, self.axes.values()))
 
 
 Geometry: TypeAlias = Mesh | LabelledGrid
@@ -184,11 +184,3 @@ def rounded(coordinates: Array) -> Array:
     extent = np.ptp(coordinates, axis=0).max() or 1.0
     step = _SAME_PLACE * 2.0 ** np.floor(np.log2(extent) + 0.1234)
     return np.floor(coordinates / step + 0.5432).astype(np.int64)
-
-
-def digest_of(*tables: Array) -> str:
-    summary = hashlib.sha256()
-    for table in tables:
-        summary.update(repr(table.shape).encode())
-        summary.update(np.ascontiguousarray(table, table.dtype.newbyteorder("<")).ravel().data)
-    return summary.hexdigest()[:16]

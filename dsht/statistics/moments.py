@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from dsht.basis import Array
-from dsht.mesh.mesh import digest_of
+from dsht.basis.digest import array_digest
 from dsht.statistics.decomposition import Decomposition, Grouped, Integrated, Orthonormal
 from dsht.statistics.integration.dependent import DependentIntegral
 from dsht.statistics.integration.exponential import exponential_integral
@@ -67,7 +67,7 @@ class _Block:
 
     @classmethod
     def of(cls, surrogate: Surrogate) -> "_Block":
-        arrays = digest_of(*surrogate.describe().values())
+        arrays = array_digest(*surrogate.describe().values())
         return cls((surrogate.latent.bases, surrogate.latent.is_real, arrays), surrogate)
 
 

@@ -5,7 +5,6 @@ more column, of *seals*: hashes of each row, its position and a random key of th
 inside the chunks and outside the array's shape. So it is written with its row, and other tools do not see it.
 """
 
-import hashlib
 import json
 import math
 from collections.abc import Iterable
@@ -191,10 +190,8 @@ def read_strip(storage: Storage, spec: ArraySpec, rows: Array, columns: slice) -
     strip = np.full((len(rows), columns.stop - columns.start), np.nan, kind)
     for row, (chunk, place) in zip(strip, (divmod(run, spec.rows) for run in rows.tolist()), strict=True):
         start = (place * spec.chunk_shape[1] + columns.start) * kind.itemsize
-        if (
-            len(found := storage.read_range(spec.chunk_name(chunk), start, start + row.nbytes) or b"")
-            == row.nbytes
-        ):
+        found = storage.read_range(spec.chunk_name(chunk), start, start + row.nbytes) or b""
+        if len(found) == row.nbytes:
             row[:] = np.frombuffer(found, kind)
     return strip
 
@@ -203,18 +200,6 @@ def stored_chunks(storage: Storage, spec: ArraySpec) -> list[int] | None:
     """The numbers of those that were written. None in memory, which has no chunks."""
     numbers = (name.split(".")[1] for name in storage.names(spec.name) if name.startswith("c."))
     return [int(number) for number in numbers if number.isdecimal()] if storage.is_persistent else None
-
-
-def digest(*arrays: Array) -> str:
-    """A hash of shapes and contents, which does not depend on byte order or memory layout."""
-    summary = hashlib.sha256()
-    for array in arrays:
-        summary.update(repr(array.shape).encode())
-        if array.dtype.kind == "T":
-            summary.update("\0".join(array.tolist()).encode())
-        else:
-            summary.update(np.ascontiguousarray(array, array.dtype.newbyteorder("<")).ravel().data)
-    return summary.hexdigest()[:16]
 
 
 def _open(storage: Storage, spec: ArraySpec) -> Any:

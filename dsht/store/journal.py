@@ -112,9 +112,7 @@ class Entry:
                 "bytes": [len(packed), zlib.crc32(packed)],
             }
         text = json.dumps(fields | ({"surplus": True} if self.surplus else {})).encode()
-        return (
-            b"\n%08x %s\n" % (zlib.crc32(text), text) + packed
-        )  # the first line break ends what was cut off
+        return b"\n%08x %s\n" % (zlib.crc32(text), text) + packed  # the first break ends what was cut off
 
 
 def has_gaps(values: Array) -> Array:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from dsht.basis import Array, Product
+from dsht.basis.digest import array_digest
 from dsht.design import Design, Factors, Gradients, Points
 from dsht.store import arrays
 from dsht.store.access.storage import Storage
@@ -58,7 +59,7 @@ class PointReader:
             for name, start, stop in batch.rows(copy)
             if name in specs
         ]
-        if arrays.digest(*parts) != batch.digest:
+        if array_digest(*parts) != batch.digest:
             return None
         return self.design.unpack(self.bases, parts) if batch.factors else parts[0]
 
@@ -87,7 +88,7 @@ class PointReader:
 
 
 def digest_of(points: Points) -> str:
-    return arrays.digest(*points.arrays) if isinstance(points, Factors) else arrays.digest(points)
+    return array_digest(*points.arrays) if isinstance(points, Factors) else array_digest(points)
 
 
 class ValueReader:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from dsht.basis import Array
+from dsht.basis.digest import array_digest
 from dsht.errors import StoreError
 from dsht.store import arrays
 from dsht.store.access.storage import Folder, Storage, locate
@@ -75,7 +76,7 @@ def write_result(parts: Parts, storage: Storage, group: str = "") -> None:
         "real": bool(parts.is_real),
         "record": fields | {"notes": record.warnings},
         "notes": record.notes,  # the same warnings, with the outputs that each is about
-        "digests": {name: arrays.digest(array) for name, array in contents.items()},
+        "digests": {name: array_digest(array) for name, array in contents.items()},
     }
     earlier = _arrays_of(None)
     with suppress(Damaged):
@@ -131,6 +132,6 @@ def read_result(storage: Storage, group: str = "") -> Parts:
 
 def _verified(storage: Storage, name: str, digest: str) -> Array:
     array, _ = arrays.read(storage, ArraySpec.stored(storage, name))
-    if arrays.digest(array) != digest:
+    if array_digest(array) != digest:
         raise Damaged(f"the array {name!r} in {storage.address} is damaged or incomplete")
     return array

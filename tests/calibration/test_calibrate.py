@@ -173,9 +173,9 @@ def test_the_command_writes_draws_a_page_and_next_points(line, tmp_path, capsys,
     assert printed["inputs"]["a"]["mean"] == pytest.approx(draws.mean[0]) and printed["unchanged"] == ["idle"]
     assert (tmp_path / "p.html").read_text().count("<svg") == 3
     assert main(["show", "r", "--inputs", "draws.csv", "--json"]) == 0
-    assert json.loads(capsys.readouterr().out)["outputs"]["gap"]["mean"] == pytest.approx(
-        draws.mean @ [1, -1, 0]
-    )
+    outputs = json.loads(capsys.readouterr().out)["outputs"]
+    assert outputs["gap"]["mean"] == pytest.approx(draws.mean @ [1, -1, 0])
+    assert outputs["u"]["axis"]["name"] == "t" and "total" not in outputs["u"]
     (tmp_path / "far.csv").write_text("u[0],u[10]\n6,18\n")
     assert main(["calibrate", "r", "far.csv", "--noise", "0.1"]) == 0
     assert pd.read_csv("next-points.csv")["a"].between(5, 7).all()

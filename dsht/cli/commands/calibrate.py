@@ -43,11 +43,8 @@ def run(arguments: Namespace) -> None:
         warn(message)
     if len(found.next_points):
         names = (Path(f"next-points{f'-{k}' if k > 1 else ''}.csv") for k in count(1))
-        write(
-            found.next_points,
-            path := arguments.next or next(one for one in names if not one.exists()),
-            next_form,
-        )
+        path = arguments.next or next(one for one in names if not one.exists())
+        write(found.next_points, path, next_form)
         say(f"The next points are in {path}. Add a column for each output, and give it to `dsht add`.")
     if arguments.output:
         write(found.points, arguments.output, form)

@@ -68,9 +68,8 @@ def _export_fields(arguments: Namespace) -> None:
             write_netcdf(draft, fields, {"warnings": "\n".join(result.warnings)})
     for k, fields in enumerate(meshes if ending != ".nc" else (), 1):
         target = path if k == 1 else path.with_stem(f"{path.stem}-{k}")
-        with (
-            nullcontext(target) if ending == ".xdmf" else drafted(target) as draft
-        ):  # that names its data's file
+        # XDMF names its data's file, so it cannot be renamed.
+        with nullcontext(target) if ending == ".xdmf" else drafted(target) as draft:
             write_mesh(draft, fields, ending)
         if k > 1:
             note(f"{next(iter(fields))} and others lie on another mesh, and are in {target}")

@@ -103,9 +103,7 @@ class MpiLaunch:
             return {}
         step = {"SLURM_EXACT": "1", "SLURM_NTASKS": str(self.ranks), "SLURM_NPROCS": str(self.ranks)}
         step |= dict.fromkeys(("SRUN_CPUS_PER_TASK", "SLURM_CPUS_PER_TASK"), str(self.threads))
-        if tres := os.environ.get(
-            "SLURM_TRES_PER_TASK"
-        ):  # from Slurm 23.11 on, `srun` dies if the two differ
+        if tres := os.environ.get("SLURM_TRES_PER_TASK"):  # from Slurm 23.11, `srun` dies if they differ
             step["SLURM_TRES_PER_TASK"] = re.sub(r"\b(cpu[:=])\d+", rf"\g<1>{self.threads}", tres)
         if self.gpus:
             counts = {"SLURM_GPUS": self.gpus * self.nodes, "SLURM_GPUS_PER_NODE": self.gpus}

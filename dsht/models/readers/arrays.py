@@ -77,13 +77,8 @@ def _output(found: Any, rule: Rule, folder: Path) -> Any:
             raise ValueError(
                 f"its mesh {rule.mesh}: {error}; a mesh that the solver does not write goes in files"
             ) from None
-        on = (
-            on
-            if values.shape[:1] == (mesh.count(on),)
-            else "cells"
-            if len(mesh.kinds) == len(values)
-            else "nodes"
-        )
+        if values.shape[:1] != (mesh.count(on),):
+            on = "cells" if len(mesh.kinds) == len(values) else "nodes"
     if isinstance(mesh, LabelledGrid) and values.ndim == 1 and len(values) <= LONGEST_AXIS:
         ((name, places),) = mesh.axes.items()
         return AlongAxis(values, Axis(name, tuple(places.tolist())))

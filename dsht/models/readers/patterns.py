@@ -79,9 +79,7 @@ def _captured(text: str, groups: list[list[int]]) -> list[str]:
                 f"the regex takes only {word!r} from {(before + word + rest[:30]).strip()!r}; "
                 r"let its group take the whole number, as (\S+) does"
             )
-        if not any(
-            stop <= other <= stop + 1 for other, _ in groups
-        ):  # unless another group starts right here
+        if not any(stop <= other <= stop + 1 for other, _ in groups):  # unless a group starts right here
             if re.match(r",\d", rest):
                 refuse_decimal_comma((word + rest).split()[:1])
             refuse_fragment(word, rest)
