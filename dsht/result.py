@@ -60,7 +60,10 @@ class Expansion(Series):
         return report.plot(self, kind, ax, input, entry)
 
     def to_pandas(self, table: str = "sobol", *, level: float | None = None) -> Any:
-        """A data frame of "sobol", "moments", "coefficients" or "labels". `level` is as in `sobol`."""
+        """A data frame of "sobol", "moments", "coefficients" or "labels". Needs the extra `frames`.
+
+        With a `level`, confidence intervals replace the indices' bounds.
+        """
         return report.to_pandas(self, table, level)
 
     def to_mesh(self) -> Any:

@@ -14,7 +14,7 @@ from dsht.report.quantity import Quantity, quantities
 from dsht.report.summary import text_summary
 from dsht.report.table import TextTable, as_text
 from dsht.statistics.failure import failure_figures
-from dsht.statistics.series import LEVEL, Series, moment_intervals, parts_of, pooled_sobol
+from dsht.statistics.series import Series, moment_intervals, parts_of, pooled_sobol
 from dsht.statistics.sobol import Sobol, shapley_effects
 from dsht.wording import shown
 
@@ -97,14 +97,14 @@ def _point(inputs: Inputs, point: Sequence[float]) -> dict[str, Any]:
 def _output(part: Series, groups: Groups | None, level: float | None) -> dict[str, Any]:
     whole, record = Quantity(part), parts_of(part).record
     figures: dict[str, Any] = {}
-    for name, ends in zip(("mean", "std"), moment_intervals(part, level or LEVEL), strict=True):
+    for name, ends in zip(("mean", "std"), moment_intervals(part, level), strict=True):
         figures |= {name: json_numbers(getattr(part, name)), f"{name}_interval": json_numbers(ends)}
     figures["error"] = json_numbers(part.error)
     figures |= {"terms": len(part.indices), "runs": int(record.counts.get(whole.label, record.done))}
     figures |= {"log": True} if parts_of(part).log_names else {}
     figures |= {"shape": list(whole.output.shape)} if whole.output.shape else {}
     figures |= {"axis": {"name": part.axis.name, "values": list(part.axis.values)}} if part.axis else {}
-    if not whole.has_indices:
+    if not record.has_indices:
         return figures
     figures |= _indices(sobol := part.sobol(level))
     if whole.output.shape:

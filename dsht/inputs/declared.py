@@ -36,7 +36,8 @@ class Inputs:
     bases: Product
     named: bool = True
     fields: dict[str, RandomField] = field(default_factory=dict)
-    linked: dict[tuple[str, str], float] = field(default_factory=dict)  # samples, correlated row by row
+    # The correlations, row by row, of measured inputs.
+    linked: dict[tuple[str, str], float] = field(default_factory=dict)
 
     @classmethod
     def declared(

@@ -40,7 +40,7 @@ def _figures(field: Series) -> Iterator[tuple[str, np.ndarray]]:
     yield from (("std", field.std), ("error", field.error))
     for name, ends in (("mean", field.mean_interval.real), ("std", field.std_interval)):
         yield from zip((f"{name}_low", f"{name}_high"), ends, strict=True)
-    if parts_of(field).record.joint is not None:
+    if not parts_of(field).record.has_indices:
         return
     sobol = field.sobol()
     for kind, table in (("first", sobol.first), ("total", sobol.total)):

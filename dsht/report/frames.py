@@ -9,7 +9,7 @@ import numpy as np
 from dsht.basis import Array
 from dsht.errors import optional, suggestion
 from dsht.report.quantity import quantities
-from dsht.statistics.series import LEVEL, Series, moment_intervals, parts_of
+from dsht.statistics.series import Series, moment_intervals, parts_of
 from dsht.surrogate import Outputs
 from dsht.tables.writing import distinct
 
@@ -57,7 +57,7 @@ def _moments(pandas: Any, series: Series, level: float | None) -> Any:
     outputs = parts_of(series).outputs
     columns = {name: np.ravel(getattr(series, name)) for name in ("mean", "std", "variance", "error")}
     names = [f"{name}_{end}" for name in ("mean", "std") for end in ("low", "high")]
-    means, stds = moment_intervals(series, LEVEL if level is None else level)
+    means, stds = moment_intervals(series, level)
     ends = dict(zip(names, map(np.ravel, [*means, *stds]), strict=True))
     index = pandas.Index(outputs.labels, name="output")
     return pandas.DataFrame(columns | _axes(outputs, columns | ends) | ends, index, copy=True)
@@ -94,7 +94,7 @@ def _axes(outputs: Outputs, taken: Iterable[str]) -> dict[str, Array]:
 def to_xarray(series: Series, level: float | None) -> Any:
     xarray = optional("xarray", "frames")
     inputs, outputs, (surrogate, validation), record = parts_of(series)
-    means, stds = moment_intervals(series, LEVEL if level is None else level)
+    means, stds = moment_intervals(series, level)
     figures: dict[str, tuple[tuple[str, ...], Any]] = {
         "mean": ((), series.mean),
         "std": ((), series.std),
@@ -103,7 +103,7 @@ def to_xarray(series: Series, level: float | None) -> Any:
         "mean_interval": (("bound",), means),
         "std_interval": (("bound",), stds),
     }
-    if record.joint is None:
+    if record.has_indices:
         sobol = series.sobol(level)
         figures |= {name: (("input",), getattr(sobol, name)) for name in ("first", "total")}
         figures["first_interval"] = (("bound", "input"), sobol.first_interval)
@@ -113,7 +113,7 @@ def to_xarray(series: Series, level: float | None) -> Any:
         figures |= {"coefficients": (("term",), series.coefficients)} if surrogate.is_expansion else {}
         figures["observed"] = (("held_out",), outputs.shaped(validation.observed))
         figures["predicted"] = (("held_out",), outputs.shaped(validation.predicted))
-    if inputs.correlation and record.joint is None:
+    if inputs.correlation and record.has_indices:
         figures["shapley"] = (("input",), series.shapley())
     labels = outputs.shaped(np.array(outputs.labels))
     axes = _axes(outputs, [*figures, "indices", "input", "bound", "term", "held_out"])

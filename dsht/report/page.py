@@ -80,7 +80,7 @@ def filled(template: str, **contents: Any) -> str:
 
 def render(series: Series) -> str:
     optional("matplotlib", "report")
-    plotted = leading(found := quantities(series), MOST_PLOTTED)
+    plotted, record = leading(found := quantities(series), MOST_PLOTTED), parts_of(series).record
     return filled(
         "page.html",
         title=listing([shown(name, 40) for name in series.output_names], 3),
@@ -96,7 +96,7 @@ def render(series: Series) -> str:
         unplotted=[
             table
             for one in leading(found, MOST_LISTED)
-            if one not in plotted and one.has_indices
+            if one not in plotted and record.has_indices
             for table in rankings_of(one, FEW_RANKED)
         ],
         picture=picture,
@@ -104,8 +104,8 @@ def render(series: Series) -> str:
         shapley=lambda quantity: shapley_table(quantity, MOST_RANKED),
         correlation=correlation_table(series, MOST_INPUTS),
         interactions=lambda quantity: interactions_table(quantity, MOST_INTERACTIONS),
-        by_label=[table for one in plotted if one.has_indices for table in labels_tables(one, FEW_RANKED)],
-        record=parts_of(series).record,
+        by_label=[table for one in plotted if record.has_indices for table in labels_tables(one, FEW_RANKED)],
+        record=record,
         reasons=reasons_table(series),
         failures=failures_table(series),
         facts=facts(series),

@@ -21,7 +21,6 @@ class Quantity:
         self.series, self.parts, self.level = series, parts_of(series), level
         self.output: Output = self.parts.outputs.members[0]
         self.label, self.length, self.is_field = self.output.name, self.output.width, self.output.width > 1
-        self.has_indices = self.parts.record.joint is None
         self.is_correlated = self.parts.inputs.bases.copula is not None
         mesh = self.output.mesh
         self.is_map = has_map(mesh) if mesh else sum(size > 1 for size in self.output.shape) == 2

@@ -27,7 +27,7 @@ MOST_WARNINGS = 10
 
 def moments_table(found: list[Quantity], most: int, name_width: int) -> TextTable:
     """Several outputs also get their leading input, since not all of them get a table of indices."""
-    rows, several = [], len(found) > 1 and found[0].has_indices
+    rows, several = [], len(found) > 1 and found[0].parts.record.has_indices
     header = ["output", "mean", "interval", "std", "interval", "error", "terms"]
     for quantity in leading(found, most):
         size = " x ".join(f"{length:,}" for length in quantity.output.shape)
@@ -171,7 +171,7 @@ def extent(series: Series) -> str:
 
 def _tables(series: Series, found: list[Quantity]) -> list[TextTable]:
     record = parts_of(series).record
-    if record.joint is not None:
+    if not record.has_indices:
         return [
             moments_table(found, MOST_OUTPUTS, 32),
             TextTable("", [], [], "A joint sample gives no indices."),

@@ -145,7 +145,7 @@ class Series:
 
     @cached_property
     def _blocks(self) -> list[Decomposition]:
-        if self._parts.record.joint is not None:
+        if not self._parts.record.has_indices:
             raise ValueError(NO_INDICES)
         return list(decompositions(self._surrogate, self._outputs, self._inputs.owners))
 
@@ -177,12 +177,12 @@ class Series:
     @property
     def mean_interval(self) -> Array:
         """`(2,)`: a 95% confidence interval for the model's own mean."""
-        return moment_intervals(self, LEVEL)[0]
+        return moment_intervals(self)[0]
 
     @property
     def std_interval(self) -> Array:
         """`(2,)`: the same for its standard deviation, with or without any noise."""
-        return moment_intervals(self, LEVEL)[1]
+        return moment_intervals(self)[1]
 
     def sobol(self, level: float | None = None) -> Sobol:
         """First-order, total, pair and group indices. With a `level`, confidence intervals replace bounds."""
@@ -310,9 +310,10 @@ def _thresholds(given: Any) -> Array:
     return levels
 
 
-def moment_intervals(series: Series, level: float) -> tuple[Array, Array]:
+def moment_intervals(series: Series, level: float | None = None) -> tuple[Array, Array]:
     """Of the mean and of the standard deviation. A complex mean's hold its real and imaginary parts."""
-    z, mean, std = normal_quantile(level), series._by_column("mean"), series._by_column("std")
+    z = normal_quantile(LEVEL if level is None else level)
+    mean, std = series._by_column("mean"), series._by_column("std")
     integration = z * series._by_column("variance_error") + LAST_BITS * 100
     reach = series._residuals.mean_reach(z) + integration * std + LAST_BITS * np.abs(mean)
     signs = np.array([[-1], [1]])

@@ -11,7 +11,8 @@ import numpy as np
 from dsht.basis import Array
 
 MOST_ENUMERATED = 6  # inputs, all of whose subsets are visited
-SHAPLEY_SETS = 256  # of more inputs, along sampled orders; by judgement, a few times the Sobol work
+# Subsets of more inputs than that, along sampled orders. By judgement: a few times the work of Sobol indices.
+SHAPLEY_SETS = 256
 
 Closed = Callable[[Iterable[Array]], Array]  # from masks of inputs to `(sets, columns)`
 

@@ -22,7 +22,7 @@ from dsht.surrogate.posterior import Posterior
 
 SIZES = (41, 21)  # polynomials of a bounded and an unbounded distribution, unless the terms need more
 PROBES = 4000  # points at which old and new are compared
-POSTERIOR_POINTS, MOST_OUTPUTS = 500, 100  # that get a posterior; the others get the largest factor
+POSTERIOR_POINTS, MOST_OUTPUTS = 500, 100  # that get a posterior; other outputs get the largest growth
 MOST_PROBED = 2**23  # those points times inputs or outputs
 # By judgement: the runs' span is widened by MARGIN. The probability beyond it gets a warning once it exceeds
 # TIMES_BEFORE times its old value by more than the square of a usable error.

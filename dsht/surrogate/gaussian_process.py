@@ -153,7 +153,7 @@ class GaussianProcess:
 
     @classmethod
     def restore(cls, arrays: dict[str, Array]) -> "GaussianProcess":
-        (kernel, noise, linear, unit, power, mean, low, high) = arrays["numbers"]
+        kernel, noise, linear, unit, power, mean, low, high = arrays["numbers"]
         features = arrays["features"]
         warp = Warp(unit, None if np.isnan(power) else power)
         settings = Hyperparameters(features[:, 0], features[:, 1:], noise, linear, warp)

@@ -56,8 +56,13 @@ class Record:
     def warnings(self) -> tuple[str, ...]:
         return worded(self.notes)
 
-    def shared(self, output: str, entry: str) -> "Record":
-        """An entry that is named by itself has its output's runs and warnings."""
+    @property
+    def has_indices(self) -> bool:
+        """Sobol indices need distributions, which a joint sample replaces."""
+        return self.joint is None
+
+    def with_entry(self, output: str, entry: str) -> "Record":
+        """With an output's count of runs and its warnings also under the name of an entry, such as u[3]."""
         notes = (n._replace(outputs=(*n.outputs, entry)) if output in n.outputs else n for n in self.notes)
         counts = self.counts | {entry: self.counts.get(output, self.done)}
         return replace(self, notes=tuple(notes), counts=counts)
@@ -128,7 +133,7 @@ class Parts(NamedTuple):
         """Neighbouring columns, or any of a single output's, laid out as `outputs`."""
         record = self.record
         if isinstance(columns, slice) and (new := outputs.names[0]) not in self.outputs.names:
-            record = record.shared(self.outputs.names_in(columns)[0], new)
+            record = record.with_entry(self.outputs.names_in(columns)[0], new)
         if record.runs is not None:
             record = replace(record, runs=record.runs._replace(values=record.runs.values[:, columns]))
         if record.gradients is not None:

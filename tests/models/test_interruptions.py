@@ -9,6 +9,8 @@ import pytest
 import dsht
 from dsht.models.command import dakota
 from dsht.models.command.decoder import Decoder
+from dsht.models.readers.blocks import NumberBlock
+from dsht.models.readers.printed_lines import lines_from
 from dsht.models.readers.rules import Rule
 
 HEAD, TAIL = "History\ntime T\n1 300\n2 310\n", "3 320\n4 330\n"
@@ -91,6 +93,67 @@ def test_a_message_with_as_many_cells_is_no_row(text):
 
 def test_a_named_column_goes_on_after_a_message():
     assert read("t u\n1 5\n2 6\nWriting the restart file\n3 7\n", column="u") == [5, 6, 7]
+
+
+def outcome(text, **keys):
+    """The last number of the second column, unless there is a warning or an error."""
+    try:
+        with warnings.catch_warnings(action="error"):
+            return read(text, **{"after": "History", "row": -1, "column": 2} | keys)
+    except dsht.DshtWarning:
+        return "warning"
+    except ValueError as error:
+        return next((reason for reason in ("unclear", "other rows have") if reason in str(error)), error)
+
+
+BARE = "History\n1 300\n2 310\n"
+
+
+@pytest.mark.parametrize(
+    ("text", "keys", "expected"),
+    [
+        pytest.param(HEAD + "3 320 step was cut back\n", {}, "other rows have", id="a row with a message"),
+        pytest.param(
+            "History\n1 290 step was cut\n2 300\n3 310\n",
+            {"row": 1},
+            "other rows have",
+            id="a first row with a message",
+        ),
+        pytest.param(
+            HEAD + "Step size\n3 320\nWriting a checkpoint\n4 330\n",
+            {},
+            "unclear",
+            id="rows after doubtful ones",
+        ),
+        pytest.param(BARE + "Newton\n1 .5 .1\n2 .05 .01\n3 320\n", {}, "unclear", id="rows of a message"),
+        pytest.param("History\n1 300 7\n2 310 7 cut\n\n3 320 7\n", {}, 320, id="a flag on one row"),
+        pytest.param("History\n1 300\n-----\n2 310\n3 320\n", {"row": 1}, 300, id="a ruled line below row 1"),
+        pytest.param(HEAD + "History\ntime T\n" + TAIL, {}, 330, id="the label again"),
+        pytest.param(HEAD + "3 320\nRestarting.\n2 311\n3 321\n4 330\n", {}, "unclear", id="a checkpoint"),
+        pytest.param(
+            "History\nA 300 1\nB 310 1\nNewton\n1 .5 .1 9\nC 320 1\nD 330 1\n", {}, "warning", id="named rows"
+        ),
+        pytest.param(
+            "History\nT\n0.3\n0.1\nFlux\nq\n0.7\n0.8\n", {"column": 1}, "warning", id="title and name"
+        ),
+        pytest.param(BARE + "Reactions:\n3 7\n4 8\n", {}, "warning", id="a title with a colon"),
+        pytest.param(
+            BARE + "Warning: bad cells\nCell Quality Low\n90 320\n", {}, "unclear", id="a long warning"
+        ),
+        pytest.param(HEAD + "Reactions\nnode F\n3 7\n4 8\n", {}, 310, id="a header below a title"),
+        pytest.param(HEAD + "node F(N)\n3 7\n4 8\n", {}, 310, id="a header with units"),
+        pytest.param(HEAD + "time p\n3 7\n4 8\n", {}, 310, id="a header with a known name"),
+        pytest.param("# History\n1 300\n2 310\n# Fluxes\n3 7\n4 8\n", {}, 310, id="titles as comments"),
+        pytest.param("History\n1 300\nFluxes\n1 7\n", {}, 300, id="tables of one row"),
+    ],
+)
+def test_signs_of_a_tables_end(text, keys, expected):
+    assert outcome(text, **keys) == expected
+
+
+def test_a_long_table_of_another_form_is_not_read_to_the_end_of_the_file():
+    lines = lines_from(BARE + "Nodes\n" + "1 2 3\n\n" * 20_000, 0)
+    assert len(NumberBlock(set()).gather(lines).rows) == 2 and next(lines, None) is not None
 
 
 @pytest.mark.parametrize("column", ["daily", 3])

@@ -5,8 +5,10 @@ import os
 import socket
 import sys
 import threading
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack, suppress
+
+from dsht.models.base import Unavailable
 
 _HELD = set[str]()  # by this process, where the system has no abstract sockets
 _LOCK = threading.Lock()
@@ -19,7 +21,23 @@ def visible_gpus() -> list[str]:
     return [name for name in map(str.strip, listed.split(",")) if name not in ("", "-1", "NoDevFiles")]
 
 
-def reserve_gpus(count: int, stack: ExitStack) -> list[str]:
+def wait_for_share(gpus: int, nodes: int, stack: ExitStack, pause: Callable[[float], None]) -> dict[str, str]:
+    """The environment that gives a run its GPUs. It waits for them, before its time starts to count."""
+    if (given := int(os.environ.get("SLURM_JOB_NUM_NODES", nodes))) < nodes:
+        raise Unavailable(f"a run needs nodes = {nodes}, but this job has {given}")
+    if not gpus:
+        return {}
+    if (count := len(visible_gpus())) < gpus:
+        raise Unavailable(
+            f"a run needs gpus = {gpus}, but {socket.gethostname()} offers {count}; ask the batch "
+            "system for more, or list them in CUDA_VISIBLE_DEVICES"
+        )
+    while not (own := _reserve_gpus(gpus, stack)):
+        pause(0.05)
+    return {"CUDA_VISIBLE_DEVICES": ",".join(own)}
+
+
+def _reserve_gpus(count: int, stack: ExitStack) -> list[str]:
     # A job may number its own from 0.
     return _reserve(f"gpu-{os.environ.get('SLURM_JOB_ID', '')}", visible_gpus(), count, stack)
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import copy
 import os
-import socket
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack, suppress
 from dataclasses import replace
@@ -20,7 +19,7 @@ from dsht.models.command import folders
 from dsht.models.command import post as post_files
 from dsht.models.command.deck import Deck, as_command, as_words, is_script, is_script_template
 from dsht.models.command.decoder import Decoder, non_finite
-from dsht.models.command.devices import reserve_gpus, visible_gpus
+from dsht.models.command.devices import visible_gpus, wait_for_share
 from dsht.models.command.mpi import MpiLaunch
 from dsht.models.command.number_format import as_number_format, check_rounding
 from dsht.models.command.templates import Template
@@ -171,7 +170,7 @@ class Command(Model):
             raise TypeError("a Command is not called directly: give it to dsht.learn")
         try:
             with ExitStack() as stack:
-                share = self._share(stack)
+                share = wait_for_share(self.gpus, self.nodes, stack, self._pool.pause)
                 return self._pool.retry_if_preempted(
                     lambda: self._attempt(setting, run, setting.values(x), share)
                 )
@@ -183,21 +182,6 @@ class Command(Model):
     def at_once(self, threads: int) -> int:
         by_gpus = len(visible_gpus()) // self.gpus if self.gpus else threads
         return max(1, min(super().at_once(threads), by_gpus))
-
-    def _share(self, stack: ExitStack) -> dict[str, str]:
-        """The environment that gives a run its GPUs. It waits for them, before its time starts to count."""
-        if (nodes := int(os.environ.get("SLURM_JOB_NUM_NODES", self.nodes))) < self.nodes:
-            raise Unavailable(f"a run needs nodes = {self.nodes}, but this job has {nodes}")
-        if not self.gpus:
-            return {}
-        if (count := len(visible_gpus())) < self.gpus:
-            raise Unavailable(
-                f"a run needs gpus = {self.gpus}, but {socket.gethostname()} offers {count}; ask the batch "
-                "system for more, or list them in CUDA_VISIBLE_DEVICES"
-            )
-        while not (own := reserve_gpus(self.gpus, stack)):
-            self._pool.pause(0.05)
-        return {"CUDA_VISIBLE_DEVICES": ",".join(own)}
 
     def fingerprint(self) -> dict[str, str]:
         deck, post_deck = (self._deck, self._post_deck) if self._setting else self._read_decks(None)

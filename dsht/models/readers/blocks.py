@@ -23,12 +23,12 @@ _MAX_OTHER_ROWS = 10_000  # of other tables, after which this one is not expecte
 @dataclass
 class NumberBlock(PrintedTable):
     is_csv: bool = False
-    doubtful: list[PrintedLine] = field(default_factory=list)  # rows that may be its own, or may not
-    unlikely: list[PrintedLine] = field(default_factory=list)  # rows of its form after it seems to end
+    doubtful: list[PrintedLine] = field(default_factory=list)  # rows that may or may not belong to the block
+    unlikely: list[PrintedLine] = field(default_factory=list)  # rows like the block's, after it seems to end
 
     def gather(self, lines: Iterator[PrintedLine]) -> "NumberBlock":
         """Collect headings and rows from the lines, up to the end of the block."""
-        other_rows = 0  # since the last of its own
+        other_rows = 0  # since the block's last row
         for gap, rows in _row_groups(lines, self.labels):
             if not self.rows:
                 for line in (line for line in gap if line.cells):
@@ -58,7 +58,7 @@ class NumberBlock(PrintedTable):
             if finding != "ends":
                 (self.unlikely if finding == "seems to end" else self.doubtful).extend(rows)
             elif not other_rows and rows[-1].is_like(self.rows[-1]) and not rows[0].is_like(rows[-1]):
-                self.doubtful += filter(rows[-1].is_like, rows)  # a message's own rows may come first
+                self.doubtful += filter(rows[-1].is_like, rows)  # they follow a message's rows directly
             other_rows += len(rows)
             if other_rows > _MAX_OTHER_ROWS or any(line.end in self.labels for line in gap):
                 break
@@ -68,17 +68,17 @@ class NumberBlock(PrintedTable):
         """Raises ValueError if the answer depends on whether the doubtful rows are its own."""
         found = reader(self._own_cells)
 
-        def matter(others: Lines) -> bool:
+        def changes_answer(others: Lines) -> bool:
             rows = sorted({*self.rows, *others}, key=lambda row: row.end)
             return repr(found) != repr(reader(self._cells(rows)))
 
-        if self.doubtful and matter(self.doubtful):
+        if self.doubtful and changes_answer(self.doubtful):
             raise ValueError(
                 f"it is unclear whether the row {self.doubtful[0].text.strip()[:60]!r} belongs to the "
-                "table, from which other lines part it; count the row from the top, or use regex"
+                "table, since other lines stand between them; count the row from the top, or use regex"
             )
         with suppress(ValueError):  # rows that cannot be read are not its own
-            if self.unlikely and matter(self.unlikely):
+            if self.unlikely and changes_answer(self.unlikely):
                 warn(
                     "a solver's table is taken to end at a line of text or a ruled line, although rows like "
                     "its own follow; if those belong to it, read it with regex"
@@ -114,10 +114,11 @@ class NumberBlock(PrintedTable):
 
     @property
     def _is_in_doubt(self) -> bool:
+        """Whether doubtful rows follow the block's last, so that all later rows are doubtful too."""
         return bool(self.doubtful) and self.doubtful[-1].is_row and self.doubtful[-1].end > self.rows[-1].end
 
     def _has_form(self, rows: Lines) -> bool:
-        """Some rows may have a flag that others lack."""
+        """Whether `rows` are like the block's, at either end, since some may have a flag as well."""
         return any(row.is_like(own) for row in (rows[0], rows[-1]) for own in (self.rows[0], self.rows[-1]))
 
     def _is_underlined_header(self, gap: Lines, rows: Lines) -> bool:
@@ -135,9 +136,8 @@ class NumberBlock(PrintedTable):
         last = self.rows[-1]
         if not last.starts_with_number:
             return line.is_row and line.is_like(last) and not is_summary(line)
-        is_full = len(line.cells) > len(last.cells) > 1 and all(
-            map(is_literal, line.cells[: len(last.cells)])
-        )
+        width = len(last.cells)
+        is_full = len(line.cells) > width > 1 and all(map(is_literal, line.cells[:width]))
         return is_full and self._is_damaged_row(line)
 
     def _note_stray_rows(self, gap: Lines) -> None:

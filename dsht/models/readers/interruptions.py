@@ -1,8 +1,8 @@
 """Whether a printed table goes on after other lines, or another table begins there.
 
 A table ends only at a sign of a new one: a first column that starts again, a title, another header, a total.
-It goes on after what is plainly no such sign. Between the two it seems to end, which draws a warning, or the
-end is unclear, which fails the run; either only if the answer depends on it.
+It goes on after a plain message. In other cases it "seems to end", which draws a warning, or its end is
+"unclear", which fails the run. Both matter only if the later rows would change the output.
 """
 
 import math
@@ -169,7 +169,7 @@ class PrintedTable:
         return is_similar or (bool(self.labels) and self.is_next_title(line))
 
     def _is_message(self, line: PrintedLine) -> bool:
-        """Where the table's own title has a capital, so would another's."""
+        """By its words; or by starting in lower case, if the table's own title starts with a capital."""
         starts = [re.sub(r"^[\W\d_]+", "", one.text)[:1] for one in (*self.headings[:1], line)]
         is_lower = starts[0].isupper() and not starts[-1].isupper() and not self._is_header(line)
         return bool(_MESSAGE.search(line.text)) or is_lower

@@ -3,6 +3,7 @@
 import csv
 import re
 from collections.abc import Iterator
+from functools import cached_property
 
 from dsht.tables.numbers import is_literal, is_missing, parse_number, refuse_fragment
 
@@ -36,7 +37,7 @@ class PrintedLine:
     def breaks_page(self) -> bool:
         return self.has_page_number or "\f" in self.text
 
-    @property
+    @cached_property
     def key(self) -> float | None:
         """The first cell, which in most tables is a node's number or a time."""
         return parse_number(self.cells[0]) if is_literal(self.cells[0]) else None
